@@ -1,0 +1,34 @@
+"""Nested case-control studies in JAX: Thomas' and Chen's (2004) estimators.
+
+The public names load on first use, so importing the package imports neither JAX nor pandas.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxncc.errors import ConvergenceError, DataError, DataWarning, PoolingWarning
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxncc.tables.reading import read as read
+
+_HOMES = {
+    "read": "tables.reading",
+}
+_PACKAGES = ("core", "theory")
+
+__all__ = ["ConvergenceError", "DataError", "DataWarning", "PoolingWarning"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"jaxncc.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxncc.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxncc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_PACKAGES])

@@ -1,0 +1,5 @@
+"""`python -m jaxncc`."""
+
+from jaxncc.cli import main
+
+main()

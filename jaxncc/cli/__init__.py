@@ -1,0 +1,34 @@
+"""The command line. Commands import what they need when they run, so `--help` stays quick."""
+
+import sys
+import warnings
+
+import typer
+
+from jaxncc.errors import ConvergenceError, DataError, MissingExtraError
+from jaxncc.text import printable
+
+app = typer.Typer(
+    help="Nested case-control studies: Thomas' and Chen's estimators.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run a command. Bad input exits 2 and a fit with no finite estimate exits 1, each with one message."""
+    warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+    try:
+        app()
+    except (DataError, MissingExtraError, OSError) as error:
+        _tell("error", error)
+        sys.exit(2)
+    except ConvergenceError as error:
+        _tell("error", error)
+        sys.exit(1)

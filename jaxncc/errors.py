@@ -1,0 +1,47 @@
+"""The errors and warnings that jaxncc raises."""
+
+import os
+import warnings
+from importlib import import_module
+from inspect import currentframe
+from types import ModuleType
+
+
+class DataError(ValueError):
+    """The data or the arguments cannot be used. The message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """The estimating equation has no finite root, or the solver did not reach it."""
+
+
+class DataWarning(UserWarning):
+    """Rows, sets or terms were left out, or the data were not quite what was asked for."""
+
+
+class PoolingWarning(UserWarning):
+    """Controls of different sets do not look exchangeable, so Chen's estimate may be biased."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn from the caller's own line, however deep inside the package the cause lies."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
+            f'In your copy of jaxncc, run: pip install ".[{extra}]"'
+        ) from error

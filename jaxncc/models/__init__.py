@@ -1,0 +1,1 @@
+"""The fits: each joins tables to core."""

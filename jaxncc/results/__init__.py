@@ -1,0 +1,1 @@
+"""Result objects, summaries, plots and stored results."""
