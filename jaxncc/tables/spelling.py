@@ -1,0 +1,97 @@
+"""How people spell missing values, numbers, flags and names in the cells of a table."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.errors import DataError
+from jaxncc.text import listed
+
+# "None", "-" and "unknown" are absent on purpose: each is a real level of some factor.
+MISSING = frozenset(
+    ["", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "#NULL!"]
+    + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # Stata's extended missing values
+)
+FLAGS = {
+    **dict.fromkeys(["true", "t", "yes", "y", "case"], 1.0),
+    **dict.fromkeys(["false", "f", "no", "n", "control"], 0.0),
+}
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    mark = re.escape(decimal)
+    whole = rf"[1-9]\d{{0,2}}(?:[{grouping}'’ \u00a0\u2009\u202f]\d{{3}})+|\d+"
+    return re.compile(
+        rf"[+\-−]?(?:(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+)(?:e[+\-−]?\d+)?|inf(?:inity)?)", re.I
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_PLAIN = {
+    mark: str.maketrans({**dict.fromkeys(".,'’ \u00a0\u2009\u202f"), mark: ".", "−": "-"}) for mark in _NUMBER
+}
+
+
+def trimmed(text: str) -> str:
+    """`text` without outer spaces or invisible marks, and with one encoding of each accented letter."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
+
+
+def folded(name: object) -> str:
+    """What is left of a name when letter case and stray spaces are ignored."""
+    return " ".join(trimmed(str(name)).split()).casefold()
+
+
+def spelled(cell: object) -> str:
+    """Any cell as trimmed text. Whole numbers lose their ".0", as spreadsheets hold them all as floats."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return str(int(cell))
+    return trimmed(cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell))
+
+
+def distinct(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """The different texts in `cells`, and each row's position among them, -1 where it is missing.
+
+    Parsing each text once keeps long columns of dates and levels quick.
+    """
+    try:
+        codes, values = pd.factorize(cells)
+    except TypeError:
+        raise DataError(
+            f"Column {listed([cells.name])} holds lists or other nested values. Give it one value a row."
+        ) from None
+    positions: dict[str, int] = {}
+    texts = map(spelled, values.tolist())
+    merged = [-1 if text in MISSING else positions.setdefault(text, len(positions)) for text in texts]
+    return np.array([*merged, -1], dtype=np.int64)[codes], list(positions)
+
+
+def spread(values: np.ndarray, codes: np.ndarray, missing: object = np.nan) -> np.ndarray:
+    """One value a row, from one value a distinct text."""
+    return np.append(values, np.array([missing], dtype=values.dtype))[codes]
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number under either decimal mark."""
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def numbers(texts: Sequence[str], decimal: str = ".") -> np.ndarray:
+    """Each text's value, NaN where it is no number. Digits may be grouped in threes."""
+    matches, plain = _NUMBER[decimal].fullmatch, _PLAIN[decimal]
+    return np.array([float(text.translate(plain)) if matches(text) else np.nan for text in texts])
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that `texts` prove: "1,5" and "0.125" prove theirs, "1,250" and "1.250" none."""
+    marks = set()
+    for text in texts:
+        fitting = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+        if len(fitting) == 1 and fitting[0] in text:
+            marks.add(fitting[0])
+    return marks
