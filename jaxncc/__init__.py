@@ -11,9 +11,11 @@ from jaxncc.errors import ConvergenceError, DataError, DataWarning, PoolingWarni
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jaxncc.simulation.scenario import Scenario as Scenario
     from jaxncc.tables.reading import read as read
 
 _HOMES = {
+    "Scenario": "simulation.scenario",
     "read": "tables.reading",
 }
 _PACKAGES = ("core", "theory")

@@ -1,0 +1,1 @@
+"""Simulation studies: scenarios, compiled replicates, long runs and their summaries."""
