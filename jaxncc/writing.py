@@ -97,9 +97,12 @@ def write_csv(
         if dtype.kind in "OSU":
             cells = table.iloc[:, position].astype(object)
             table.isetitem(position, cells.where(cells.isna(), [safe(cell) for cell in cells]))
-        elif dtype.kind == "f" and dtype.itemsize < 8:
+        elif dtype.kind == "f":
             # The shortest spelling of a 32-bit number would be read back as a different 64-bit one.
-            table.isetitem(position, table.iloc[:, position].astype("float64"))
+            cells = table.iloc[:, position].astype("float64")
+            # Ids and codes that are floats only for having a gap should not gain a ".0".
+            is_whole = cells.hasnans and cells.abs().max() < 2**53 and not (cells % 1).any()
+            table.isetitem(position, cells.astype("Int64") if is_whole else cells)
     table.columns = [safe(str(label)) for label in table.columns]
     if path is None:
         table.to_csv(sys.stdout, index=False, lineterminator="\n")

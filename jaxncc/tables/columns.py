@@ -131,7 +131,10 @@ def as_covariate(frame: pd.DataFrame, column: Hashable, *, as_factor: bool = Fal
         if isinstance(cells.dtype, np.dtype):
             if cells.dtype.kind == "f":
                 _finite(frame, column, cells.to_numpy())
-            return cells
+            # Stata and Parquet store narrow types, in which I(age**2) would silently overflow.
+            if cells.dtype.kind == "b" or cells.dtype in (np.int64, np.float64):
+                return cells
+            return cells.astype(np.int64 if np.can_cast(cells.dtype, np.int64) else np.float64)
         values = _finite(frame, column, _floats(cells))
     elif cells.dtype.kind in "mM":
         values = _days(cells)

@@ -76,6 +76,11 @@ def spread(values: np.ndarray, codes: np.ndarray, missing: object = np.nan) -> n
     return np.append(values, np.array([missing], dtype=values.dtype))[codes]
 
 
+def is_whole(values: np.ndarray) -> bool:
+    """Whether floats are all exact integers. Such a column should name a level "2", not "2.0"."""
+    return bool(((np.round(values) == values) & (np.abs(values) < 2**53)).all())
+
+
 def is_number(text: str) -> bool:
     """Whether `text` is a number under either decimal mark."""
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())

@@ -1,0 +1,94 @@
+"""Excel and OpenDocument workbooks. Text cells are typed as those of a CSV file are."""
+
+import io
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.errors import DataError, require, warn
+from jaxncc.tables.headers import SAMPLE_ROWS, column_names, header_position
+from jaxncc.tables.inference import with_types
+from jaxncc.tables.spelling import MISSING, folded, is_whole, spelled
+from jaxncc.tables.unpacking import ZIP, damaged
+from jaxncc.text import listed
+
+MAX_SHEET_CELLS = 200_000_000
+
+
+def read_workbook(
+    data: bytes, sheet: str | int | None, decimal: str | None, date_order: str | None
+) -> pd.DataFrame:
+    """The table on one sheet, indexed by the sheet's row numbers."""
+    calamine = require("python_calamine", "files", "Reading a workbook")
+    try:
+        if data.startswith(ZIP):
+            _check_extent(data)
+        grid = _grid(calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), sheet)
+    except calamine.PasswordError:
+        raise DataError("the workbook has a password. Save a copy without one.") from None
+    except calamine.CalamineError as error:
+        raise DataError(damaged("Excel", error)) from error
+    rows = {number: row for number, row in enumerate(grid, 1) if any(map(spelled, row))}
+    if len(rows) < 2:
+        raise DataError("the sheet has no rows of data.")
+    numbers, cells = list(rows), list(rows.values())
+    head = [[spelled(cell) for cell in row] for row in cells[:SAMPLE_ROWS]]
+    position = header_position(head, [f"row {number}" for number in numbers[:SAMPLE_ROWS]])
+    if position + 1 == len(cells):
+        raise DataError("the sheet has column names but no rows of data.")
+    header, body = head[position], zip(*cells[position + 1 :], strict=True)
+    columns = {
+        name: _values(column, decimal)
+        for given, name, column in zip(header, column_names(header), body, strict=True)
+        if given or any(map(spelled, column))
+    }
+    return with_types(pd.DataFrame(columns, numbers[position + 1 :]), decimal, date_order)
+
+
+def _values(column: tuple[object, ...], decimal: str | None) -> np.ndarray:
+    """A column of true numbers as numbers, whatever the decimal mark, and any other as text."""
+    if all(type(cell) in (int, float) or cell in MISSING for cell in column):
+        values = np.array([np.nan if cell in MISSING else cell for cell in column], dtype=np.float64)
+        return values.astype(np.int64) if is_whole(values) else values
+    mark = decimal or "."
+    texts = [spelled(cell).replace(".", mark) if type(cell) is float else spelled(cell) for cell in column]
+    return np.array(texts, dtype=object)
+
+
+def _check_extent(data: bytes) -> None:
+    """A sheet is loaded as a full rectangle, so one stray cell in a far corner would exhaust memory."""
+    from zipfile import ZipFile
+
+    with ZipFile(io.BytesIO(data)) as archive:
+        for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+            with archive.open(name) as stream:
+                corner = re.search(rb'<dimension ref="\w+:(([A-Z]{1,3})(\d{1,9}))"', stream.read(4096))
+            if corner:
+                width = sum(26**power * (letter - 64) for power, letter in enumerate(reversed(corner[2])))
+                if width * int(corner[3]) > MAX_SHEET_CELLS:
+                    raise DataError(
+                        f"a sheet reaches to cell {corner[1].decode()}, past the limit of "
+                        f"{MAX_SHEET_CELLS:,} cells. Copy the table to a new workbook, or save it as CSV."
+                    )
+
+
+def _grid(book: Any, sheet: str | int | None) -> list[list[object]]:
+    names = book.sheet_names
+    if sheet is None:
+        shown = [about.name for about in book.sheets_metadata if str(about.visible).endswith(".Visible")]
+        chosen = [name for name in shown if book.get_sheet_by_name(name).height] or names[:1]
+        if len(chosen) > 1:
+            warn(
+                f"The workbook has the sheets {listed(chosen)}, and the first was read. "
+                "Choose with sheet= (--sheet)."
+            )
+    else:
+        chosen = [name for name in names if isinstance(sheet, str) and folded(name) == folded(sheet)]
+        chosen = chosen or [name for number, name in enumerate(names, 1) if str(number) == str(sheet)]
+    if not chosen:
+        raise DataError(
+            f"it has no sheet {listed([sheet])}. Give one of {listed(names, 20)}, or its number from 1."
+        )
+    return book.get_sheet_by_name(chosen[0]).to_python(skip_empty_area=False)
