@@ -11,12 +11,14 @@ from jaxncc.errors import ConvergenceError, DataError, DataWarning, PoolingWarni
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jaxncc.sampling.study import sample as sample
     from jaxncc.simulation.scenario import Scenario as Scenario
     from jaxncc.tables.reading import read as read
 
 _HOMES = {
     "Scenario": "simulation.scenario",
     "read": "tables.reading",
+    "sample": "sampling.study",
 }
 _PACKAGES = ("core", "theory")
 

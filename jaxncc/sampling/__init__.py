@@ -1,0 +1,1 @@
+"""Cohort in, sampled risk sets out."""

@@ -1,0 +1,184 @@
+"""A cohort's follow-up as checked arrays. A row is at risk at t when start < t ≤ stop."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.errors import DataError, warn
+from jaxncc.tables.columns import as_codes, as_flag, as_times, find_column, is_dates, rows_named
+from jaxncc.tables.ordering import sort_order
+from jaxncc.text import counted, listed
+
+_DIGITS = 13
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """Time since each row's origin."""
+
+    origin: np.ndarray
+    decimals: int
+
+    def elapsed(self, times: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Rounded, or 1990.3 − 1950.1 and 2000.6 − 1960.4 would not be the same age."""
+        return np.round(times - self.origin[rows], self.decimals)
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """One entry for each row of the frame, on the analysis time scale.
+
+    A row with start = stop keeps its place, but is never at risk and its event is cleared.
+    """
+
+    start: np.ndarray  # −inf where there is no start column
+    stop: np.ndarray
+    event: np.ndarray  # bool
+    subject: np.ndarray | None  # codes from 0 in the order of the ids; None if each row is a subject
+    scale: TimeScale | None  # None if there is no origin column
+
+    @property
+    def followed(self) -> np.ndarray:
+        """Whether each row is ever at risk."""
+        return self.start < self.stop
+
+
+def follow_up(
+    frame: pd.DataFrame,
+    *,
+    stop: Hashable,
+    event: Hashable,
+    start: Hashable | None = None,
+    subject: Hashable | None = None,
+    origin: Hashable | None = None,
+) -> FollowUp:
+    """Check the named columns and convert them. Dates become days since `origin`, or since 1970.
+
+    Without `start` everybody is at risk from the beginning, time zero included, as in R's
+    `Surv(time, event)`.
+    """
+    roles = {"stop": stop, "start": start, "origin": origin}
+    clock = {
+        role: find_column(frame, name, role)
+        for role, name in roles.items()
+        if name is not None or role == "stop"
+    }
+    event = find_column(frame, event, "event")
+    if len(frame) == 0:
+        raise DataError("The cohort has no rows.")
+    times = {role: complete(frame, name, as_times(frame, name)) for role, name in clock.items()}
+    dates = _all_dates(frame, list(clock.values()))
+    events = complete(frame, event, as_flag(frame, event)) == 1
+
+    scale = None
+    if "origin" in times:
+        largest = max(np.abs(values).max() for values in times.values()) or 1.0
+        scale = TimeScale(times.pop("origin"), _DIGITS - int(np.ceil(np.log10(largest))))
+        times = {role: scale.elapsed(values) for role, values in times.items()}
+    stops = times["stop"]
+    starts = times["start"] if "start" in times else np.full(len(frame), -np.inf)
+
+    if "start" in times:
+        events = _events_in_follow_up(frame, clock, starts, stops, events)
+    elif scale is not None or not dates:
+        _check_from_zero(frame, clock, stops)
+    if not events.any():
+        raise DataError(f"Column {listed([event])} has no event during follow-up. Code events as 1.")
+
+    subjects = None if subject is None else complete_codes(frame, [find_column(frame, subject, "subject")])
+    checked = FollowUp(starts, stops, events, subjects, scale)
+    if subjects is not None and subjects.max() + 1 < len(frame):
+        _check_histories(frame, clock, checked, subjects)
+    return checked
+
+
+def complete(frame: pd.DataFrame, column: Hashable, values: np.ndarray) -> np.ndarray:
+    """`values`, which were read from `column`, unless any is NaN."""
+    _refuse_missing(frame, column, np.isnan(values))
+    return values
+
+
+def complete_codes(frame: pd.DataFrame, columns: list[Hashable]) -> np.ndarray:
+    """Group codes of the columns, unless any value is missing."""
+    codes = as_codes(frame, columns)
+    if (codes < 0).any():
+        for column in columns:
+            _refuse_missing(frame, column, as_codes(frame, [column]) < 0)
+    return codes
+
+
+def _refuse_missing(frame: pd.DataFrame, column: Hashable, missing: np.ndarray) -> None:
+    if missing.any():
+        raise DataError(
+            f"Column {listed([column])} has no value in {rows_named(frame, missing)}. "
+            "Fill in what is missing, or remove those rows."
+        )
+
+
+def _all_dates(frame: pd.DataFrame, columns: list[Hashable]) -> bool:
+    kinds = {is_dates(frame, column): column for column in columns}
+    if len(kinds) > 1:
+        raise DataError(
+            f"Column {listed([kinds[True]])} holds dates but {listed([kinds[False]])} does not. "
+            "Give all times as dates, or all as numbers in one unit."
+        )
+    return True in kinds
+
+
+def _events_in_follow_up(
+    frame: pd.DataFrame, clock: dict[str, Hashable], starts: np.ndarray, stops: np.ndarray, events: np.ndarray
+) -> np.ndarray:
+    start, stop = listed([clock["start"]]), listed([clock["stop"]])
+    if (backwards := stops < starts).any():
+        raise DataError(
+            f"Follow-up ends before it begins in {rows_named(frame, backwards)}: {stop} is before {start}. "
+            "Correct the times, or remove those rows."
+        )
+    if (empty := stops == starts).any():
+        warn(
+            f"Zero follow-up in {rows_named(frame, empty)}: {stop} equals {start}. Such rows are never at "
+            f"risk and are left out, with {counted(int(events[empty].sum()), 'event')}. "
+            f"To keep them, make {start} slightly earlier."
+        )
+    return events & ~empty
+
+
+def _check_from_zero(frame: pd.DataFrame, clock: dict[str, Hashable], stops: np.ndarray) -> None:
+    stop = listed([clock["stop"]])
+    beginning = listed([clock["origin"]]) if "origin" in clock else "0"
+    if (negative := stops < 0).any():
+        raise DataError(
+            f"Follow-up ends before it begins in {rows_named(frame, negative)}: {stop} is before "
+            f"{beginning}. Correct the times or, if follow-up does begin earlier, name a start column."
+        )
+    if (zero := stops == 0).any():
+        warn(
+            f"Zero follow-up in {rows_named(frame, zero)}: {stop} equals {beginning}. "
+            "Such rows are kept, at risk at time 0 only."
+        )
+
+
+def _check_histories(
+    frame: pd.DataFrame, clock: dict[str, Hashable], checked: FollowUp, subjects: np.ndarray
+) -> None:
+    """A subject has one origin and at most one row at risk at any time."""
+    order = sort_order(subjects, checked.start)
+    order = order[checked.followed[order]]
+    same = np.diff(subjects[order]) == 0
+    pairs = np.column_stack([order[:-1][same], order[1:][same]])
+    if checked.scale is not None and (moved := np.ptp(checked.scale.origin[pairs], axis=1) > 0).any():
+        raise DataError(
+            f"Column {listed([clock['origin']])} differs between {rows_named(frame, pairs[moved][0])}, "
+            "which belong to one subject. Give each subject one origin."
+        )
+    if (overlap := checked.start[pairs[:, 1]] < checked.stop[pairs[:, 0]]).any():
+        affected = len(np.unique(subjects[pairs[overlap, 0]]))
+        remedy = "Each row must start at or after the end of the subject's previous one."
+        if "start" not in clock:
+            remedy = "Name a start column, or keep one row for each subject."
+        raise DataError(
+            f"Rows overlap in time for {counted(affected, 'subject')}, "
+            f"first in {rows_named(frame, pairs[overlap][0])}. {remedy}"
+        )
