@@ -1,0 +1,85 @@
+"""Sampled risk sets as padded, masked arrays."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from jaxncc.errors import DataError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RiskSets:
+    """Sampled risk sets, one a row, in any order. Slots outside `mask` may hold anything, NaN included.
+
+    A set without a case or without a control adds nothing to any estimate, so it can serve as padding.
+
+    Attributes:
+        z: covariates at the set's time.
+        case: which slots are cases.
+        mask: which slots are in use.
+        offset: a known term of the linear predictor.
+        time: the set's time; Chen's estimator needs it.
+        stratum: only sets of one stratum are pooled.
+        multiplier: v_s, which scales the set's whole part in U. U's derivative in it is the set's influence.
+        max_cases: a static bound on the cases in a set. Give 1 where it holds: that is far quicker.
+            A set above the bound makes the estimate NaN.
+    """
+
+    z: Float[Array, "sets slots d"]
+    case: Bool[Array, "sets slots"]
+    mask: Bool[Array, "sets slots"]
+    offset: Float[Array, "sets slots"] | None = None
+    time: Float[Array, " sets"] | None = None
+    stratum: Int[Array, " sets"] | None = None
+    multiplier: Float[Array, " sets"] | None = None
+    max_cases: int | None = field(default=None, metadata={"static": True})
+
+    def replace(self, **changes: Any) -> "RiskSets":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+
+def pad_sets(
+    z: ArrayLike,
+    case: ArrayLike,
+    sets: ArrayLike,
+    *,
+    time: ArrayLike | None = None,
+    stratum: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+) -> RiskSets:
+    """Pad one row a person into `RiskSets`, ordered by set label. Runs in NumPy, outside any transform."""
+    labels, owner, sizes = np.unique(np.asarray(sets), return_inverse=True, return_counts=True)
+    flags = np.asarray(case)
+    if not np.isin(flags, (0, 1)).all():
+        raise DataError("case must be 1 for a case and 0 for a control.")
+    slots = np.arange(sizes.max())
+    mask = slots < sizes[:, None]
+    rows = np.argsort(owner, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + np.where(mask, slots, 0)]
+
+    def per_set(name: str, values: np.ndarray) -> Any:
+        differs = (values[rows] != values[rows[:, :1]]).any(axis=1)
+        if differs.any():
+            raise DataError(f"{name} differs within set {labels[differs][0]}. Give its rows one value.")
+        return values[rows[:, 0]]
+
+    def per_slot(values: np.ndarray) -> Any:
+        return values[rows]
+
+    is_case = per_slot(flags == 1) & mask
+    return RiskSets(
+        z=per_slot(np.asarray(z, float).reshape(len(owner), -1)),
+        case=is_case,
+        mask=mask,
+        offset=None if offset is None else per_slot(np.asarray(offset, float)),
+        time=None if time is None else per_set("time", np.asarray(time, float)),
+        stratum=None
+        if stratum is None
+        else per_set("stratum", np.unique(np.asarray(stratum), return_inverse=True)[1]),
+        max_cases=max(1, int(is_case.sum(axis=1).max())),
+    )
