@@ -67,7 +67,7 @@ class AtRiskIndex:
         for boundary in (start, stop):
             order = sort_order(boundary)
             matrices.append(_wavelet_matrix(order))
-            passed.append(np.searchsorted(boundary.take(order), times))
+            passed.append(np.searchsorted(boundary, times, sorter=order))
         self._entries, self._exits = matrices
         self._entered, self._left = passed
 

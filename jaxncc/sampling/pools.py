@@ -16,6 +16,8 @@ from jaxncc.sampling.matching import Caliper, Matching
 from jaxncc.tables.follow_up import FollowUp
 from jaxncc.tables.ordering import sort_order
 
+_BATCH = 1 << 16  # rows
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -26,26 +28,45 @@ class Windows:
     high: np.ndarray
     case: np.ndarray
     time: np.ndarray
+    stratum_begins: np.ndarray  # in the line, ascending
 
 
 class IndexedPools:
-    """Pools that their windows define in full: O(log n) for a size or a member."""
+    """Pools that their windows define in full: O(log n) for a size or a member.
+
+    Each batch of neighbouring strata has an index of its own, which is shallower and stays in the cache.
+    """
 
     def __init__(self, windows: Windows, follow: FollowUp) -> None:
         self._rows = windows.rows
-        self._index = AtRiskIndex(follow.start.take(self._rows), follow.stop.take(self._rows), windows.time)
-        pool = np.arange(len(windows.time))
-        self._first, end, self._case = (
-            self._index.count_below(pool, edge) for edge in (windows.low, windows.high, windows.case)
-        )
+        n_pools = len(windows.time)
+        self._edges = np.flatnonzero(np.diff(windows.stratum_begins // _BATCH, prepend=-1, append=-1))
+        self._batches = []
+        self._first, end, self._case = np.empty((3, n_pools), np.int64)
+        for batch in map(slice, self._edges[:-1], self._edges[1:]):
+            offset = windows.low[batch].min()
+            rows = self._rows[offset : windows.high[batch].max()]
+            index = AtRiskIndex(follow.start.take(rows), follow.stop.take(rows), windows.time[batch])
+            self._batches.append((batch.start, offset, index))
+            pool = np.arange(batch.stop - batch.start)
+            self._first[batch], end[batch], self._case[batch] = (
+                index.count_below(pool, edge[batch] - offset)
+                for edge in (windows.low, windows.high, windows.case)
+            )
         self._holds_case = (windows.low <= windows.case) & (windows.case < windows.high)
         self.sizes = end - self._first - self._holds_case
 
     def rows(self, pool: np.ndarray, rank: np.ndarray) -> np.ndarray:
-        """The cohort row of each pool's member of that rank."""
+        """The cohort row of each pool's member of that rank, for ascending pools."""
         rank = self._first[pool] + rank
         rank += self._holds_case[pool] & (rank >= self._case[pool])
-        return self._rows[self._index.nth(pool, rank)]
+        edges = np.searchsorted(pool, self._edges)
+        parts = map(slice, edges[:-1], edges[1:])
+        positions = [
+            offset + index.nth(pool[part] - first_pool, rank[part])
+            for (first_pool, offset, index), part in zip(self._batches, parts, strict=True)
+        ]
+        return self._rows[np.concatenate(positions)]
 
 
 class ScannedPools:
@@ -111,16 +132,18 @@ def _windows(follow: FollowUp, matching: Matching, caliper: Caliper | None) -> W
     rows = sort_order(place, *ties)
 
     # Cases of a stratum ask about neighbouring times and rows, so this order keeps queries in the cache.
-    case = np.flatnonzero(follow.event[rows])
-    case = case[sort_order(matching.stratum[rows[case]], follow.stop[rows[case]])]
+    case = np.flatnonzero(follow.event.take(rows))
+    stratum, time = matching.stratum[rows[case]], follow.stop[rows[case]]
+    pools = np.repeat(sort_order(stratum, time), n_levels)
     level = np.tile(np.arange(n_levels), len(case))
-    case = np.repeat(case, n_levels)
+    case, stratum, time = case[pools], stratum[pools], time[pools]
 
-    cell_begins = (matching.stratum[rows[case]] * n_levels + level) * cell_width
+    stratum_begins = stratum * n_levels * cell_width
+    cell_begins = stratum_begins + level * cell_width
     low, high = cell_begins, cell_begins + 1
     if caliper is not None:
         least, most = caliper.bounds(caliper.values[rows[case]])
         low = cell_begins + np.searchsorted(values, least)
         high = cell_begins + np.searchsorted(values, most, side="right")
-    low, high = np.searchsorted(place.take(rows), [low, high])
-    return Windows(rows, low, high, case, follow.stop[rows[case]])
+    low, high, stratum_begins = np.searchsorted(place, [low, high, stratum_begins], sorter=rows)
+    return Windows(rows, low, high, case, time, stratum_begins)

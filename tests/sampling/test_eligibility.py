@@ -88,6 +88,15 @@ def test_a_seed_gives_one_study_in_any_row_order(name):
     assert not draw(frame, 5).equals(draw(frame, 6))
 
 
+@pytest.mark.parametrize("name", ["simple", "caliper", "counter-matched"])
+def test_batches_of_strata_do_not_change_the_study(name, monkeypatch):
+    frame = random_cohort(2, 80)
+    options = {**HISTORIES, "controls": 3, "match": ["site", "height"], "seed": 1, **DESIGNS[name]}
+    whole = jaxncc.sample(frame, **options)
+    monkeypatch.setattr("jaxncc.sampling.pools._BATCH", 16)
+    pd.testing.assert_frame_equal(jaxncc.sample(frame, **options), whole)
+
+
 def repeated_risk_set(n_others, n_cases):
     """People who never leave, and cases who are each at risk at their own time alone."""
     others = pd.DataFrame({"entry": 0.0, "exit": n_cases + 1.0, "died": 0, "who": np.arange(n_others)})

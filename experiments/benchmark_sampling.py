@@ -1,0 +1,124 @@
+"""Speed and memory of `jaxncc.sample`: against R's Epi::ccwc, and as the cohort grows.
+
+python -m experiments.benchmark_sampling [--rows 1000000] [--repeats 3]
+"""
+
+import argparse
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxncc
+
+ENTRY = {"start": "entry", "subject": "id"}
+DESIGNS: dict[str, dict[str, Any]] = {
+    "2 strata": {**ENTRY, "match": ["sex"]},
+    "40 strata": {**ENTRY, "match": ["sex", "site"]},
+    "strata of about 10": {**ENTRY, "match": ["family"]},
+    "whole-year times": {"start": "entry_year", "stop": "exit_year", "subject": "id"},
+    "short start/stop rows, 10 a subject": {"start": "opens", "stop": "closes", "subject": "person"},
+    "counter-matched": {**ENTRY, "match": ["sex"], "counter_match": "exposed"},
+    "one caliper": {**ENTRY, "match": ["sex"], "caliper": {"born": 1}},
+    "two calipers": {**ENTRY, "match": ["sex"], "caliper": {"born": 1, "entry": 2}},
+}
+GROWN = ("2 strata", "40 strata")
+CCWC = """
+cohort <- read.csv(commandArgs(TRUE)[1])
+took <- system.time(study <- suppressWarnings(
+  Epi::ccwc(exit = exit, fail = died, controls = 5, data = cohort, silent = TRUE)))
+cat(took[["elapsed"]], nrow(study))
+"""
+
+
+def cohort(n: int, options: dict[str, Any]) -> pd.DataFrame:
+    """n rows in random order, 2% of them cases, with the columns that `options` need."""
+    rng = np.random.default_rng(1)
+    entry, ids = rng.uniform(40, 70, n), rng.permutation(n)
+    frame = pd.DataFrame(
+        {
+            "id": ids,
+            "entry": entry,
+            "exit": entry + rng.uniform(0.1, 20, n),
+            "died": (rng.permutation(n) < n // 50).astype(int),
+            "sex": rng.integers(2, size=n),
+            "site": rng.integers(20, size=n),
+            "exposed": rng.random(n) < 0.1,
+            "born": rng.uniform(1920, 1980, n),
+        }
+    )
+    if "family" in options.get("match", ()):
+        frame["family"] = ids // 10
+    if options.get("stop") == "exit_year":
+        frame["entry_year"], frame["exit_year"] = np.floor(frame.entry), np.ceil(frame.exit)
+    if options.get("stop") == "closes":
+        began = entry[ids // 10]
+        frame["person"] = ids // 10
+        frame["opens"], frame["closes"] = began + ids % 10 / 100, began + (ids % 10 + 1) / 100
+    return frame
+
+
+def measure(n: int, options: dict[str, Any], repeats: int) -> tuple[float, float, int]:
+    """The median seconds, this process's peak gigabytes (the cohort's included) and the study's rows."""
+    warnings.simplefilter("ignore", jaxncc.DataWarning)
+    frame, sample, seconds = cohort(n, options), jaxncc.sample, []
+    for seed in range(repeats):
+        began = time.perf_counter()
+        rows = len(sample(frame, **{"stop": "exit", "event": "died"} | options, controls=5, seed=seed))
+        seconds.append(time.perf_counter() - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return float(np.median(seconds)), peak / 1e9, rows
+
+
+def in_new_process(n: int, options: dict[str, Any], repeats: int) -> tuple[float, float, int]:
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(measure, n, options, repeats).result()
+
+
+def against_ccwc(repeats: int) -> None:
+    ours, _, rows = in_new_process(100_000, {}, repeats)
+    print("| 100,000 people, 2,000 cases, 5 controls | Rows drawn | Seconds | Ratio |\n|---|---|---|---|")
+    print(f"| `jaxncc.sample` | {rows:,} | {ours:.3f} | 1 |")
+    if shutil.which("Rscript") is None:
+        print("Rscript was not found, so Epi::ccwc was not timed.", file=sys.stderr)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        data, script = Path(folder, "cohort.csv"), Path(folder, "ccwc.R")
+        cohort(100_000, {}).to_csv(data, index=False)
+        script.write_text(CCWC)
+        theirs, drawn = map(float, subprocess.check_output(["Rscript", script, data], text=True).split())
+    print(f"| `Epi::ccwc` | {drawn:,.0f} | {theirs:.1f} | {theirs / ours:.0f} |")
+
+
+def by_design(n: int, repeats: int) -> None:
+    print("\n| Delayed entry, 2% cases, 5 controls | Rows | Seconds | Ratio to fewer rows | Peak GB |")
+    print("|---|---|---|---|---|")
+    for name, options in DESIGNS.items():
+        seconds, peak, _ = in_new_process(n, options, repeats)
+        print(f"| {name} | {n:,} | {seconds:.2f} | | {peak:.2f} |", flush=True)
+        if name in GROWN:
+            longer, peak, _ = in_new_process(10 * n, options, repeats)
+            print(f"| {name} | {10 * n:,} | {longer:.2f} | {longer / seconds:.1f} | {peak:.2f} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000, help="two designs also get 10 times this")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    against_ccwc(arguments.repeats)
+    by_design(arguments.rows, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()
