@@ -105,7 +105,10 @@ def write_csv(
             table.isetitem(position, cells.astype("Int64") if is_whole else cells)
     table.columns = [safe(str(label)) for label in table.columns]
     if path is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+        sys.stdout.flush()
+        # Redirected output is a file like any other: UTF-8 and line feeds, whatever the locale.
+        stream = sys.stdout if on_terminal else getattr(sys.stdout, "buffer", sys.stdout)
+        table.to_csv(stream, index=False, lineterminator="\n")
         return
     with atomic(path, inputs=inputs) as draft:
         compression = "gzip" if draft.suffix.lower() == ".gz" else None

@@ -5,6 +5,7 @@ Anything else is read as text, and what does not fit is an error that names its 
 """
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from difflib import get_close_matches
 
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxncc.errors import DataError, warn
 from jaxncc.tables import dates
-from jaxncc.tables.spelling import FLAGS, distinct, folded, is_number, numbers, spelled, spread
+from jaxncc.tables.spelling import FLAGS, distinct, folded, is_number, likeness, numbers, spelled, spread
 from jaxncc.text import listed
 
 LINE_INDEX = "file_line"  # the name of an index that holds the line numbers of a text file
@@ -23,8 +24,7 @@ DECIMAL, DATE_ORDER, UNCLEAR_NUMBERS = "jaxncc_decimal", "jaxncc_date_order", "j
 
 _DAY = np.timedelta64(1, "D")
 _AMOUNT = re.compile(r"[-+(]?[$€£¥]? ?([-+]?[\d.,]+) ?[%$€£]?\)?")
-_MEASUREMENT = re.compile(r"-?\d[\d.,]* ?([^\W\d]\D*)")
-_MOST_LEVELS_WITH_A_UNIT = 12
+_MEASUREMENT = re.compile(r"-?\d[\d.,]*( ?[^\W\d]\D*)")
 
 
 def find_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
@@ -159,7 +159,7 @@ def _floats(cells: pd.Series) -> np.ndarray:
 
 def _days(cells: pd.Series) -> np.ndarray:
     if cells.dtype.kind == "m":
-        return cells.astype("timedelta64[ns]").to_numpy() / _DAY
+        return pd.TimedeltaIndex(cells).to_numpy() / _DAY
     moments = pd.DatetimeIndex(cells)
     return _since_1970((moments if moments.tz is None else moments.tz_convert(None)).to_numpy())
 
@@ -202,10 +202,10 @@ def _numbers(
     return _finite(frame, column, values)
 
 
-def _mostly(fits: list[bool], codes: np.ndarray) -> bool:
+def _mostly(fits: list[bool] | np.ndarray, codes: np.ndarray) -> bool:
     """Whether most rows fit, or most distinct values do (as in a measurement that is often "<LOD")."""
     rows = np.bincount(codes[codes >= 0], minlength=len(fits))
-    return bool(2 * sum(fits) > len(fits) or 2 * rows[np.array(fits, dtype=bool)].sum() > rows.sum())
+    return bool(2 * np.sum(fits) > len(fits) or 2 * rows[np.array(fits, dtype=bool)].sum() > rows.sum())
 
 
 def _mostly_dates(codes: np.ndarray, texts: list[str]) -> bool:
@@ -213,9 +213,9 @@ def _mostly_dates(codes: np.ndarray, texts: list[str]) -> bool:
 
 
 def _mostly_numbers(codes: np.ndarray, texts: list[str]) -> bool:
-    """Amounts such as 12% and $5 count, and so do many different values that share a unit."""
-    units = [found[1] for text in texts if (found := _MEASUREMENT.fullmatch(text))]
-    if len(units) > _MOST_LEVELS_WITH_A_UNIT and len(set(units)) <= 2:
+    """Amounts such as 12% and $5 count, and so do four or more values that share a unit."""
+    units = Counter(found[1] for text in texts if (found := _MEASUREMENT.fullmatch(text)))
+    if max(units.values(), default=0) > max(3, len(texts) / 2):
         return True
     bare = (found[1] if (found := _AMOUNT.fullmatch(text)) else text for text in texts)
     return _mostly([is_number(text) for text in bare], codes)
@@ -261,23 +261,24 @@ def _ranks(frame: pd.DataFrame, column: Hashable) -> np.ndarray:
     codes, texts = distinct(cells)
     if twins := _twins(texts):
         warn(f"{_twins_named(frame, column, codes, texts, twins)} They are kept as different groups.")
-    return spread(np.argsort(_sorted_positions(texts)), codes, -1)
+    values = numbers(texts, frame.attrs.get(DECIMAL, "."))
+    if (is_word := np.isnan(values)).any() and _mostly(~is_word, codes):
+        words = spread(is_word, codes, False)
+        warn(str(_refusal(frame, column, words, "is mostly numbers", "Each is taken as a group of its own.")))
+    return spread(np.argsort(_sorted_positions(texts, values)), codes, -1)
 
 
-def _sorted_positions(texts: list[str]) -> list[int]:
+def _sorted_positions(texts: list[str], values: np.ndarray) -> list[int]:
     """Numbers sort by value even when they are text, so that 2 comes before 10 however a file was saved."""
     order = sorted(range(len(texts)), key=texts.__getitem__)
-    if texts and is_number(texts[order[0]]):
-        values = numbers(texts)[order]
-        order = np.array(order)[np.argsort(values, kind="stable")].tolist()
-    return order
+    return [order[position] for position in np.argsort(values[order], kind="stable").tolist()]
 
 
 def _twins(texts: list[str]) -> tuple[int, int] | None:
-    """The positions of two texts that differ only in letter case or inner spaces."""
+    """The positions of two texts that may be one value typed in two ways."""
     seen: dict[str, int] = {}
     for position, text in enumerate(texts):
-        if (first := seen.setdefault("".join(text.casefold().split()), position)) != position:
+        if (first := seen.setdefault(likeness(text), position)) != position:
             return first, position
     return None
 
@@ -286,7 +287,7 @@ def _twins_named(
     frame: pd.DataFrame, column: Hashable, codes: np.ndarray, texts: list[str], twins: tuple[int, int]
 ) -> str:
     first, second = (f"{listed([texts[twin]])} ({rows_named(frame, codes == twin)})" for twin in twins)
-    return f"Column {listed([column])} has {first} and {second}, which differ only in letter case or spaces."
+    return f"Column {listed([column])} has {first} and {second}, which may be one value typed in two ways."
 
 
 def _text_covariate(
@@ -319,7 +320,7 @@ def _text_covariate(
         given = {text: rank for rank, text in enumerate(map(spelled, cells.cat.categories))}
         order = sorted(range(len(texts)), key=lambda position: given[texts[position]])
     else:
-        order = _sorted_positions(texts)
+        order = _sorted_positions(texts, numbers(texts))
     return pd.Categorical.from_codes(
         spread(np.argsort(order), codes, -1),
         [texts[position] for position in order],

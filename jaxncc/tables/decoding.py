@@ -37,7 +37,7 @@ def as_utf8(data: bytes, encoding: str | None) -> bytes:
     while data.startswith(codecs.BOM_UTF8):
         data = data[len(codecs.BOM_UTF8) :]
     data = _line_feeds(data)
-    if data[-2:].rstrip(b"\n").endswith(b"\x1a"):  # the end-of-file mark of DOS programs
+    if data.endswith((b"\n\n", b"\x1a", b"\x1a\n")):  # 1A is the end-of-file mark of DOS programs
         data = data.rstrip(b"\x1a\n")
     return data if data.endswith(b"\n") else data + b"\n"
 

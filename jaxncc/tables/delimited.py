@@ -26,6 +26,9 @@ _DELIMITERS = "\t;|,"  # a tie goes to the earlier, since commas also occur insi
 _DECLARATION = re.compile(rb'"?sep=([^\w\n"])"?[,;\t]*\n', re.I)  # a first line that Excel obeys
 _NO_MARK = "\x01"  # as pandas' decimal mark, it leaves every fraction as text
 _BLOCK = 2**22
+# Before 3.1, pandas rounds floats correctly only on request; since then the request is deprecated.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 Record = tuple[int, int, list[str]]  # first line, last line, cells
 
@@ -158,10 +161,11 @@ def _regular_lines(body: _Body) -> int:
 
 def _checked_rows(body: _Body) -> tuple[bytes, np.ndarray]:
     """The body without its empty rows, and the line on which each other row starts."""
-    starts, empty = [], []
+    starts: list[int] = []
+    dropped: set[int] = set()
     for first, last, cells in _records(body.data, body.delimiter, body.first_line):
         if not "".join(cells).strip():
-            empty.extend(range(first, last + 1))
+            dropped.update(range(first, last + 1))
         elif len(cells) == body.width or (
             len(cells) > body.width and not "".join(cells[body.width :]).strip()
         ):
@@ -176,7 +180,6 @@ def _checked_rows(body: _Body) -> tuple[bytes, np.ndarray]:
                 f"line {first} has {counted(len(cells), 'cell')} but the header has {body.width}. {remedy} "
                 f"If {listed([body.delimiter])} does not separate the columns, give delimiter= (--delimiter)."
             )
-    dropped = set(empty)
     kept = (
         line for number, line in enumerate(io.BytesIO(body.data), body.first_line) if number not in dropped
     )
@@ -203,7 +206,7 @@ def _parsed(data: bytes, body: _Body, mark: str) -> pd.DataFrame:
         except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
             raise DataError(damaged("text", error)) from error
 
-    frame = parse(list(range(body.width)), decimal=mark, float_precision="round_trip")
+    frame = parse(list(range(body.width)), decimal=mark, **_EXACT_FLOATS)
     leading, trailing = _zero_padding(data, mark)
     if doubtful := [column for column in frame if _needs_text(frame[column], leading, trailing)]:
         text = parse(doubtful, dtype=object)

@@ -17,27 +17,24 @@ def header_position(rows: Sequence[Sequence[str]], places: Sequence[str]) -> int
 
     It is the first row about as full as a typical one, so that no full row of data is passed over.
     """
-    filled = [sum(map(bool, row)) for row in rows]
+    has_row_names = any(row[0] for row in rows[1:])  # whose header cell is blank
+    filled = [sum(map(bool, row)) + (has_row_names and not row[0]) for row in rows]
     typical = sorted(filled)[len(filled) // 2]
 
     def is_note(position: int) -> bool:
-        row = rows[position]
-        is_sparse = filled[position] + (not row[0]) < 0.75 * typical
-        if is_sparse:
+        if filled[position] < 0.75 * typical:
             return True
         if position + 1 == len(rows) or any(map(_is_value, rows[position + 1])):
             return False
-        is_comment = row[0].startswith("#") and len(row[0]) > 1
-        return is_comment or filled[position] + (not row[0]) < filled[position + 1]
+        start = rows[position][0]
+        return (start.startswith("#") and len(start) > 1) or filled[position] < filled[position + 1]
 
-    first = next(position for position in range(len(rows)) if not is_note(position))
-    # Names that are too few for the data below them are still the header, and the misfit is reported later.
-    position = first
-    while position and any(map(_is_value, rows[position])):
-        position -= 1
-    if position < first and (filled[position] < 2 or any(map(_is_value, rows[position]))):
-        position = first
-    if 2 * sum(map(_is_value, rows[position])) > filled[position]:
+    position = next(position for position in range(len(rows)) if not is_note(position))
+    if _is_data(rows[position]):
+        # Names too few for the data below them are still the header, and the misfit is reported later.
+        for above in reversed(range(position)):
+            if filled[above] > 1 and not _is_data(rows[above]):
+                return above
         raise DataError(
             f"{places[position]} holds values ({listed(rows[position], 3)}) in place of column names. "
             "Add a row of names above the data."
@@ -63,6 +60,10 @@ def check_unique(names: Sequence[Hashable]) -> None:
         if count > 1:
             places = [position + 1 for position, other in enumerate(names) if other == name]
             raise DataError(f"columns {listed(places)} share the name {listed([name])}. Rename all but one.")
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    return 2 * sum(map(_is_value, row)) > sum(map(bool, row))
 
 
 def _is_value(cell: str) -> bool:

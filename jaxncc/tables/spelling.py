@@ -20,21 +20,20 @@ FLAGS = {
     **dict.fromkeys(["false", "f", "no", "n", "control"], 0.0),
 }
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\ufeff\u200b\u200e\u200f")
+_CURLY = str.maketrans("‘’“”–—", "''\"\"--")
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
     mark = re.escape(decimal)
-    whole = rf"[1-9]\d{{0,2}}(?:[{grouping}'’ \u00a0\u2009\u202f]\d{{3}})+|\d+"
+    whole = rf"[1-9]\d{{0,2}}(?:[{grouping}'’ \u2009]\d{{3}})+|\d+"
     return re.compile(
         rf"[+\-−]?(?:(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+)(?:e[+\-−]?\d+)?|inf(?:inity)?)", re.I
     )
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_PLAIN = {
-    mark: str.maketrans({**dict.fromkeys(".,'’ \u00a0\u2009\u202f"), mark: ".", "−": "-"}) for mark in _NUMBER
-}
+_PLAIN = {mark: str.maketrans({**dict.fromkeys(".,'’ \u2009"), mark: ".", "−": "-"}) for mark in _NUMBER}
 
 
 def trimmed(text: str) -> str:
@@ -47,8 +46,16 @@ def folded(name: object) -> str:
     return " ".join(trimmed(str(name)).split()).casefold()
 
 
+def likeness(text: str) -> str:
+    """What texts share if they differ only in letter case, spaces, a full stop or typography."""
+    plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_CURLY)
+    return "".join(plain.casefold().split()).rstrip(".")
+
+
 def spelled(cell: object) -> str:
     """Any cell as trimmed text. Whole numbers lose their ".0", as spreadsheets hold them all as floats."""
+    if type(cell) is str:
+        return trimmed(cell)
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return str(int(cell))
     return trimmed(cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell))
@@ -83,7 +90,9 @@ def is_whole(values: np.ndarray) -> bool:
 
 def is_number(text: str) -> bool:
     """Whether `text` is a number under either decimal mark."""
-    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+    return bool(
+        _NUMBER["."].fullmatch(text) or (("," in text or "." in text) and _NUMBER[","].fullmatch(text))
+    )
 
 
 def numbers(texts: Sequence[str], decimal: str = ".") -> np.ndarray:

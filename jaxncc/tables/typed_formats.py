@@ -90,6 +90,8 @@ def _read_arrow(data: bytes, kind: str) -> pd.DataFrame:
 
 def _read_statistical(data: bytes, kind: str, encoding: str | None) -> pd.DataFrame:
     readstat = require("pyreadstat", "files", f"Reading a {kind} file")
+    if kind == "SAS transport" and len(data) % 80:  # the format stores no row count to check against
+        raise DataError(damaged(kind, "its last 80-byte record is incomplete"))
     reader = getattr(readstat, _READSTAT[kind])
     try:
         _, about = reader(io.BytesIO(data), encoding=encoding, metadataonly=True)

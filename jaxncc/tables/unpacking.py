@@ -48,7 +48,7 @@ def contents(path: Path) -> bytes:
     return _unzipped(data) if data.startswith(ZIP) else data
 
 
-def damaged(kind: str, error: BaseException) -> str:
+def damaged(kind: str, error: object) -> str:
     """The reason to give when a library cannot make sense of a file."""
     detail = listed([str(error)[:120]])
     return f"this {kind} file is cut short or damaged ({detail}). Copy or export it again."
