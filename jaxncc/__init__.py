@@ -12,11 +12,15 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxncc.sampling.study import sample as sample
+    from jaxncc.simulation.results import Simulation as Simulation
+    from jaxncc.simulation.runner import simulate as simulate
     from jaxncc.simulation.scenario import Scenario as Scenario
     from jaxncc.tables.reading import read as read
 
 _HOMES = {
     "Scenario": "simulation.scenario",
+    "Simulation": "simulation.results",
+    "simulate": "simulation.runner",
     "read": "tables.reading",
     "sample": "sampling.study",
 }

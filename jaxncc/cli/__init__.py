@@ -5,6 +5,7 @@ import warnings
 
 import typer
 
+from jaxncc.cli import simulate, table1
 from jaxncc.errors import ConvergenceError, DataError, MissingExtraError
 from jaxncc.text import printable
 
@@ -15,6 +16,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command("simulate")(simulate.command)
+app.command("table1")(table1.command)
 
 
 def _tell(kind: str, message: object) -> None:

@@ -37,12 +37,11 @@ def sample_sets(
 
     A set's draws depend neither on `capacity` nor on how many further controls are drawn. The caller
     must compare the number of events with `capacity`. Tied cases get a set each and may be each other's
-    controls.
+    controls. A case with nobody else at risk gets no set.
     """
     n = len(cohort.exit)
     positions = jnp.arange(n, dtype=jnp.int32)
-    slot = jnp.where(cohort.event, jnp.cumsum(cohort.event, dtype=jnp.int32) - 1, capacity)
-    case = jnp.full(capacity, n - 1, jnp.int32).at[slot].set(positions, mode="drop")
+    case = _positions_of(cohort.event, capacity, fill=n - 1)
     real = jnp.arange(capacity) < jnp.sum(cohort.event)
     time, stratum = cohort.exit[case], cohort.stratum[case]
 
@@ -64,9 +63,19 @@ def sample_sets(
         at_risk, own = index.count_below(first, end, jnp.stack([entered, index.rank[case]]))
         picks = index.order[index.select(first, end, _distinct(uniforms, at_risk, own))]
 
-    mask = real[:, None] & (jnp.arange(controls + 1)[None] < at_risk[:, None])
+    at_risk = jnp.where(real & (at_risk > 1), at_risk, 0)
+    mask = jnp.arange(controls + 1)[None] < at_risk[:, None]
     members = jnp.where(mask, jnp.concatenate([case[None], picks]).T, case[:, None])
-    return Sample(members, mask, time, stratum, jnp.where(real, at_risk, 0))
+    sample = Sample(members, mask, time, stratum, at_risk)
+    if scenario.entry is None and scenario.stratum is None:
+        return sample  # only the last subject can lack a control
+    order = _positions_of(at_risk > 0, capacity, fill=jnp.argmin(at_risk))
+    return jax.tree.map(lambda column: column[order], sample)
+
+
+def _positions_of(flags: Bool[Array, " n"], size: int, fill: Array | int) -> Int[Array, " size"]:
+    slot = jnp.where(flags, jnp.cumsum(flags, dtype=jnp.int32) - 1, size)
+    return jnp.full(size, fill, jnp.int32).at[slot].set(jnp.arange(len(flags), dtype=jnp.int32), mode="drop")
 
 
 def _distinct(

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxncc.errors import DataError
 from jaxncc.simulation.inversion import invert_hazard
+from jaxncc.simulation.streams import as_threefry
 from jaxncc.text import listed
 
 # Each function's own arguments. Any further one names a number of the scenario.
@@ -188,7 +190,16 @@ class Scenario:
 
     def call(self, name: str, *arguments: Any) -> Any:
         """Call one of the scenario's functions with the numbers that it asks for by name."""
-        return getattr(self, name)(*arguments, **self._requested(name))
+        function = partial(getattr(self, name), **self._requested(name))
+        try:
+            try:
+                return function(*arguments)
+            except NotImplementedError:
+                if ARGUMENTS[name][0] != "key":
+                    raise
+                return function(as_threefry(arguments[0]), *arguments[1:])
+        except jax.errors.JAXTypeError as error:
+            raise untraceable(f"The scenario's {name}") from error
 
     def _enrol(self, subject_key: PRNGKeyArray, censoring_key: PRNGKeyArray) -> Enrolment:
         subject = self.call("subject", subject_key)
@@ -252,6 +263,14 @@ def whole_number(name: str, value: Any, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number, at least {least}, not {listed([value])}.")
     return int(value)
+
+
+def untraceable(what: str) -> DataError:
+    """The error for a user's function that needs the value of a traced array."""
+    return DataError(
+        f"{what} cannot be compiled by JAX. Write it with jax.numpy in place of numpy or math, "
+        "and with jnp.where in place of if."
+    )
 
 
 def _numbers(name: str, value: Any) -> Any:

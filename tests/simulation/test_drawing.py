@@ -56,7 +56,9 @@ def test_sets_match_a_brute_force_search(draw):
     short = 0
     for r in range(200):
         real = sample.mask[r, :, 0]
-        assert np.array_equal(sample.members[r, real, 0], np.flatnonzero(cohort.event[r]))
+        cases = [case for case in np.flatnonzero(cohort.event[r]) if eligible(cohort, r, case)]
+        assert list(sample.members[r, real, 0]) == cases
+        assert real[: len(cases)].all()
         order = list(zip(sample.stratum[r, real], sample.time[r, real], strict=True))
         assert order == sorted(order)
         for s in np.flatnonzero(real):
@@ -83,4 +85,5 @@ def test_every_ordered_choice_of_controls_is_equally_likely(draw):
 def test_draws_depend_on_neither_the_padding_nor_later_controls(draw):
     _, wide = draw(np.arange(3000), np.arange(3000), 32, 3)
     _, narrow = draw(np.arange(3000), np.arange(3000), 10, 1)
-    assert np.array_equal(narrow.members, wide.members[:, :10, :2])
+    assert narrow.mask.mean() > 0.9
+    assert np.array_equal(narrow.members[narrow.mask], wide.members[:, :10, :2][narrow.mask])

@@ -1,0 +1,137 @@
+"""`jaxncc simulate`: run a simulation study and summarise it."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxncc.cli.options import column_list
+from jaxncc.errors import DataError
+from jaxncc.text import listed
+from jaxncc.writing import check_output, write_csv
+
+Replicates = Annotated[int, typer.Option(metavar="N", help="Replicates of each cell.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same replicates.")]
+Precision = Annotated[str, typer.Option(metavar="TYPE", help="float64, or float32 for the fits.")]
+Checkpoint = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Keep finished replicates here, and resume from it.")
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads. By default one a core or GPU.")]
+Client = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Progress = Annotated[bool | None, typer.Option(help="Draw a progress bar. By default, on a terminal.")]
+
+
+def command(
+    scenario: Annotated[
+        str, typer.Argument(metavar="SCENARIO", help="A TOML file, or a name such as strong or four-strata.")
+    ],
+    replicates: Replicates = 1000,
+    seed: Seed = 1,
+    estimators: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAMES", help="By default cox,thomas,chen. There is also chen-one-step."),
+    ] = None,
+    n: Annotated[int | None, typer.Option("--n", metavar="N", help="The cohort's size.")] = None,
+    controls: Annotated[
+        list[str] | None, typer.Option(metavar="M", help="Controls a case: 2 or 1,2,3.")
+    ] = None,
+    beta: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VALUES",
+            help="True values to try: 0,1,2. With several covariates, one for each; repeat to try more.",
+        ),
+    ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUES", help="A parameter's values: horizon=2,5. May be repeated."),
+    ] = None,
+    bandwidth: Annotated[
+        float | None, typer.Option(metavar="WIDTH", help="Half-width of Chen's window. By default automatic.")
+    ] = None,
+    kernel: Annotated[
+        str, typer.Option(metavar="NAME", help="uniform, epanechnikov or biweight.")
+    ] = "uniform",
+    detrend: Annotated[bool, typer.Option(help="Off, with a bandwidth, is the paper to the letter.")] = True,
+    variance: Annotated[str | None, typer.Option(metavar="KIND", help="model or sandwich.")] = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Efficiency is relative to this. By default the first.")
+    ] = None,
+    precision: Precision = "float64",
+    checkpoint: Checkpoint = None,
+    workers: Workers = None,
+    client: Client = None,
+    progress: Progress = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the summary as CSV.")] = None,
+    estimates: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every fit as CSV.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")] = False,
+) -> None:
+    """Simulate nested case-control studies and compare estimators."""
+    check_outputs(out, estimates, checkpoint, scenario=scenario)
+    names = column_list(estimators) or ["cox", "thomas", "chen"]
+    if reference not in (None, *names):
+        raise DataError(f"--reference must be one of {listed(names)}, not {listed([reference])}.")
+    truths = [_numbers("--beta", text) for text in beta or []]
+    designs = [
+        int(m) if m.is_integer() else m for text in controls or [] for m in _numbers("--controls", text)
+    ]
+    grid: dict[str, list[float]] = {}
+    for text in vary or []:
+        name, equals, values = text.rpartition("=")
+        if not equals:
+            raise DataError(f"--vary takes NAME=VALUES, such as horizon=2,5, not {listed([text])}.")
+        grid.setdefault(name.strip(), []).extend(_numbers("--vary", values))
+
+    from jaxncc.simulation.runner import simulate
+    from jaxncc.simulation.scenario import Scenario
+
+    loaded = Scenario.load(scenario)
+    result = simulate(
+        loaded,
+        replicates=replicates,
+        seed=seed,
+        estimators=names,
+        n=n,
+        controls=designs or None,  # type: ignore[arg-type]
+        beta=(truths if len(loaded.beta) > 1 else [value for row in truths for value in row]) or None,
+        vary=grid,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        detrend=detrend,
+        variance=variance,
+        precision=precision,
+        checkpoint=checkpoint,
+        progress=progress,
+        workers=workers,
+        client=client,
+    )
+    summary = result.summary(reference=reference)
+    if out is not None:
+        write_csv(summary, out)
+    if estimates is not None:
+        write_csv(result.to_frame(), estimates)
+    if as_json:
+        rows = summary.astype(object).where(
+            summary.notna() & ~summary.isin([float("inf"), -float("inf")]), None
+        )
+        run = {"scenario": scenario, "n": result.scenarios[0].n, "replicates": replicates, "seed": seed}
+        print(json.dumps(run | {"summary": rows.to_dict("records")}, indent=2))
+    else:
+        print(result.report(reference=reference))
+
+
+def check_outputs(*paths: Path | None, scenario: str | None = None) -> None:
+    """Before a long run, make sure that its files can be written and will not replace each other."""
+    given = [path for path in paths if path is not None]
+    for path in given:
+        check_output(path, inputs=[scenario])
+    if len({path.expanduser().resolve() for path in given}) < len(given):
+        raise DataError("Two outputs name the same file. Give each its own.")
+
+
+def _numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise DataError(f"{flag} takes numbers separated by commas, not {listed([text])}.") from None

@@ -1,0 +1,55 @@
+"""`jaxncc table1`: the paper's simulation study, beside its published figures."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxncc.cli.simulate import (
+    Checkpoint,
+    Client,
+    Precision,
+    Progress,
+    Replicates,
+    Seed,
+    Workers,
+    check_outputs,
+)
+from jaxncc.writing import write_csv
+
+
+def command(
+    replicates: Replicates = 2000,
+    seed: Seed = 1,
+    design: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="reproducing has u1 ~ U[-1, 0], which gives the table; printed has section 4's U[-1, 1].",
+        ),
+    ] = "reproducing",
+    precision: Precision = "float64",
+    checkpoint: Checkpoint = None,
+    workers: Workers = None,
+    client: Client = None,
+    progress: Progress = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table as CSV.")] = None,
+) -> None:
+    """Reproduce Table 1 of Chen (2004)."""
+    check_outputs(out, checkpoint)
+
+    from jaxncc.simulation.table1 import report, table1
+
+    table = table1(
+        design=design,
+        replicates=replicates,
+        seed=seed,
+        precision=precision,
+        checkpoint=checkpoint,
+        workers=workers,
+        client=client,
+        progress=progress,
+    )
+    if out is not None:
+        write_csv(table, out)
+    print(report(table))

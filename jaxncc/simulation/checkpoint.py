@@ -1,0 +1,184 @@
+"""Saving a run's records, and refusing those of another run.
+
+Version 1 is a NumPy .npz archive without pickle. `header` is JSON text with the format's version, the
+settings and digests of the user's functions. `records` has shape (cells, replicates, columns), with NaN in
+the replicates still to run.
+"""
+
+import dataclasses
+import hashlib
+import json
+import re
+import time
+import zipfile
+import zlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxncc
+from jaxncc.errors import DataError
+from jaxncc.simulation.replicate import FIRST_FIT, Job, Task, run_chunk
+from jaxncc.simulation.scenario import ARGUMENTS, Scenario
+from jaxncc.text import listed, printable
+from jaxncc.writing import atomic, check_output
+
+FORMAT, VERSION = "jaxncc simulation checkpoint", 1
+
+
+class Checkpoint:
+    """The file that holds a job's finished replicates."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        check_output(path)
+        self.path, self.job = path, job
+        self.header: dict[str, Any] = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": _settings(job),
+            "software": {"jax": jax.__version__, "jaxncc": jaxncc.__version__},
+            "functions": _digests(job),
+        }
+        self._due = 0.0
+
+    def load(self, width: int) -> np.ndarray | None:
+        """The stored records, if the file exists and was made with the same settings."""
+        if not self.path.exists():
+            return None
+        foreign = DataError(
+            f"{listed([str(self.path)])} is not a jaxncc checkpoint, or is damaged. Choose another file."
+        )
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(str(archive["header"]))
+                if header["format"] != FORMAT:
+                    raise foreign
+                if header["version"] > VERSION:
+                    raise DataError(
+                        f"{listed([str(self.path)])} has format version {header['version']}, and this jaxncc "
+                        f"reads up to {VERSION}. Upgrade jaxncc."
+                    )
+                self._compare(header)
+                records = archive["records"]
+        except DataError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error):
+            raise foreign from None
+        if (
+            records.dtype != float
+            or records.ndim != 3
+            or records.shape[::2] != (len(self.job.scenarios), width)
+        ):
+            raise foreign
+        return records
+
+    def verify(self, stored: np.ndarray, again: np.ndarray) -> None:
+        """Refuse the file unless stored replicates come out the same when they are run again.
+
+        Unlike a digest, this notices a changed function under any version of JAX.
+        """
+        tolerance = 1e-6 if self.job.plan.precision == "float64" else 1e-2
+        if not np.allclose(stored[:, :FIRST_FIT], again[:, :FIRST_FIT], rtol=1e-8, atol=0):
+            raise self._refusal(["the scenario draws other cohorts"])
+        changed = {}
+        for (label, _), span in self.job.plan.columns(
+            self.job.controls, len(self.job.scenarios[0].beta)
+        ).items():
+            same = np.isclose(
+                stored[:, span], again[:, span], rtol=tolerance, atol=tolerance**2, equal_nan=True
+            )
+            if not same.all():
+                changed[label] = f"the estimator {listed([label])} gives other results"
+        if changed:
+            raise self._refusal(list(changed.values()))
+
+    def save(self, records: np.ndarray, *, now: bool = False) -> None:
+        """Write the file atomically: at most once a second, and using at most 2% of the time."""
+        started = time.monotonic()
+        if not now and started < self._due:
+            return
+        with atomic(self.path) as draft, draft.open("wb") as file:
+            np.savez(file, header=json.dumps(self.header), records=records)
+        self._due = started + max(1.0, 50 * (time.monotonic() - started))
+
+    def _compare(self, header: dict[str, Any]) -> None:
+        before, now = header["settings"], self.header["settings"]
+        changes = [
+            f"{printable(name)} was {_brief(before.get(name))} and is now {_brief(now.get(name))}"
+            for name in before | now
+            if before.get(name) != now.get(name)
+        ]
+        # How a traced program prints depends on the version of the software.
+        if not changes and header["software"] == self.header["software"]:
+            before, now = header["functions"], self.header["functions"]
+            changed = [name for name in before | now if before.get(name) != now.get(name)]
+            # An estimator's digest covers the scenario too, so blame it only if the scenario is the same.
+            culprits = [name for name in changed if name.startswith("the scenario")] or changed
+            changes = [f"{printable(name)} is another function" for name in culprits]
+        if changes:
+            raise self._refusal(changes)
+
+    def _refusal(self, changes: list[str]) -> DataError:
+        return DataError(
+            f"The checkpoint {listed([str(self.path)])} belongs to another run: {'; '.join(changes[:5])}. "
+            "Restore those settings, or choose another file."
+        )
+
+
+def _brief(value: Any) -> str:
+    text = "unset" if value is None else printable(json.dumps(value))
+    return text if len(text) <= 120 else text[:117] + "..."
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    """All that the records depend on, functions aside. A number has one value for each cell."""
+    first = job.scenarios[0]
+    settings: dict[str, Any] = {
+        "seed": job.seed,
+        "n": first.n,
+        "controls": job.controls,
+        "precision": job.plan.precision,
+        "estimators": [each.label for each in job.plan.estimators],
+        "the scenario's functions": [name for name in ARGUMENTS if callable(getattr(first, name))],
+    }
+    settings |= {f"estimator {each.label}": each.description for each in job.plan.estimators}
+    for name in ("beta", "horizon", *(() if callable(first.baseline) else ("baseline",))):
+        settings[name] = [getattr(scenario, name).tolist() for scenario in job.scenarios]
+    for name in first.parameters:
+        settings[f"parameter {name}"] = [scenario.parameters[name].tolist() for scenario in job.scenarios]
+    return json.loads(json.dumps(settings))
+
+
+def _digests(job: Job) -> dict[str, str]:
+    """A hash of what each of the user's functions traces to, branches that are seldom taken included."""
+    scenario, key = job.scenarios[0], jax.random.key(0)
+    values = {"key": key, "subject": jax.eval_shape(scenario.enrol, key).subject, "t": 1.0, "e": 1.0}
+    digests = {}
+    for name, own in ARGUMENTS.items():
+        function = getattr(scenario, name)
+        if callable(function) and not str(getattr(function, "__module__", "")).startswith("jaxncc."):
+            arguments = [values.get(argument, 1) for argument in own]
+            digests[f"the scenario's {name}"] = _digest(partial(_call, name), scenario, *arguments)
+    for estimator in job.plan.estimators:
+        if estimator.customised:
+            plan = dataclasses.replace(job.plan, estimators=(estimator,), capacity=16, lanes=1)
+            arguments = list(dataclasses.replace(job, chunk_size=1).arguments(Task(0, 0, 1)))
+            digests[f"the estimator '{estimator.label}'"] = _digest(partial(run_chunk, plan), *arguments)
+    return digests
+
+
+def _call(name: str, scenario: Scenario, *arguments: Any) -> Any:
+    return scenario.call(name, *arguments)
+
+
+def _digest(function: Callable[..., Any], *arguments: Any) -> str:
+    program = jax.make_jaxpr(function)(*arguments)
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+| at \S+:\d+", "", str(program)).encode())
+    for constant in program.consts:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()

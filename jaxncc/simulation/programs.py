@@ -1,0 +1,96 @@
+"""Compiling chunks once, choosing their shapes, and running one on a device."""
+
+import dataclasses
+import math
+import threading
+from collections import OrderedDict
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxncc.errors import DataError
+from jaxncc.simulation.replicate import EVENTS, FOLLOW_UP, Job, Plan, Task, run_chunk
+from jaxncc.simulation.scenario import Scenario
+
+LANES = 1
+MOST_PROGRAMS = 16
+CHEAP_PADDING = 500_000  # fitting this many empty sets takes less time than compiling again
+
+_programs: OrderedDict[tuple[Any, ...], jax.stages.Compiled] = OrderedDict()
+_lock = threading.Lock()
+
+
+def run_task(job: Job, task: Task, device: Any) -> np.ndarray:
+    """The task's records. If a cohort has more cases than the padding holds, it is run again with more."""
+    plan, n = job.plan, job.scenarios[0].n
+    with jax.enable_x64(True):
+        while True:
+            program = _program(job, plan, device)
+            records = np.asarray(program(*job.arguments(task)))[: task.stop - task.start]
+            most = records[:, EVENTS].max()
+            if most <= plan.capacity:
+                break
+            doublings = math.ceil(math.log2(most / plan.capacity))
+            plan = dataclasses.replace(plan, capacity=min(n, plan.capacity << doublings))
+    if len(invalid := np.flatnonzero(~np.isfinite(records[:, FOLLOW_UP]))):
+        raise DataError(
+            f"Replicate {task.start + invalid[0]} drew a time or a covariate that is not finite. Check that "
+            "the scenario's functions never return NaN and that its hazard is never negative."
+        )
+    return records
+
+
+def chunk_shape(scenario: Scenario, platform: str, chunk_size: int | None) -> tuple[int, int]:
+    """Replicates in a chunk, and how many of them are vmapped together.
+
+    A CPU is fastest with a few lanes, which stay in its cache. A GPU takes the whole chunk at once.
+    """
+    numbers = scenario.n * len(scenario.beta)
+    if platform != "cpu":
+        size = chunk_size or int(np.clip(2**20 // numbers, 1, 4096))
+        return size, size
+    size = chunk_size or (40 if numbers <= 1000 else 8)
+    return size, math.gcd(size, LANES if numbers <= 1000 else 1)
+
+
+def choose_capacity(job: Job, needed: int, replicates: int) -> int:
+    """Padding for at least `needed` sets, chosen so that similar runs share one compiled program."""
+    n = job.scenarios[0].n
+
+    def cheap(capacity: int) -> bool:
+        return (capacity - needed) * replicates <= CHEAP_PADDING
+
+    with _lock:
+        compiled = [capacity for kind, capacity, _ in _programs if kind == _kind(job)]
+    if fitting := [each for each in compiled if each >= needed and (each <= 2 * needed or cheap(each))]:
+        return min(fitting)
+    step = 1 << max(needed.bit_length() - 3, 3)
+    return n if cheap(n) else min(n, -(-needed // step) * step)
+
+
+def _kind(job: Job) -> tuple[Any, ...]:
+    leaves, structure = jax.tree.flatten(job.scenarios[0])
+    shapes = tuple(np.shape(leaf) for leaf in leaves)
+    return dataclasses.replace(job.plan, capacity=0), structure, shapes, len(job.controls), job.chunk_size
+
+
+def _program(job: Job, plan: Plan, device: Any) -> jax.stages.Compiled:
+    key = (_kind(job), plan.capacity, device)
+    with _lock:
+        if key not in _programs:
+            placed = jax.device_put(job.arguments(Task(0, 0, 1)), device)
+            _programs[key] = jax.jit(partial(run_chunk, plan)).lower(*placed).compile(_options(plan, device))
+            if len(_programs) > MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+def _options(plan: Plan, device: Any) -> dict[str, Any] | None:
+    # XLA splits every sum into a tree of small kernels. Double precision has no need of that, and
+    # without it the program both compiles and runs about a quarter faster.
+    if device.platform == "cpu" and plan.precision == "float64":
+        return {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    return None

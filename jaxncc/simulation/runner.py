@@ -1,0 +1,218 @@
+"""`simulate`: from a scenario and estimators to a finished `Simulation`."""
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from jaxncc.errors import DataError
+from jaxncc.simulation.checkpoint import Checkpoint
+from jaxncc.simulation.estimators import resolve
+from jaxncc.simulation.probe import check_lifetime, likely_most_events
+from jaxncc.simulation.programs import choose_capacity, chunk_shape
+from jaxncc.simulation.replicate import EVENTS, FIRST_FIT, SETS, Job, Plan, Task
+from jaxncc.simulation.results import LABELS, Estimates, Simulation
+from jaxncc.simulation.scenario import Scenario, whole_number
+from jaxncc.simulation.workers import Workers, open_workers
+from jaxncc.text import listed
+
+MOST_RESULTS = 2**30  # numbers, or 8 GB
+
+
+def simulate(
+    scenario: Scenario | str | os.PathLike[str],
+    *,
+    replicates: int = 1000,
+    seed: int = 1,
+    estimators: Any = ("cox", "thomas", "chen"),
+    n: int | None = None,
+    controls: int | Iterable[int] | None = None,
+    beta: Any = None,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    bandwidth: float | None = None,
+    kernel: str | Callable[..., Any] = "uniform",
+    detrend: bool = True,
+    h: Callable[..., Any] | None = None,
+    weight: Callable[..., Any] | None = None,
+    variance: str | None = None,
+    precision: str = "float64",
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
+    devices: Sequence[Any] | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    capacity: int | None = None,
+) -> Simulation:
+    """Draw cohorts, sample their risk sets and fit each estimator, all in one compiled program.
+
+    A replicate depends only on `seed` and its index. Cells, designs and estimators share their random
+    numbers, so comparisons are paired.
+
+    Args:
+        scenario: A `Scenario`, a built-in one's name or a TOML file.
+        estimators: A list of names ("cox", "thomas", "chen", "chen-one-step") and functions, or a dict
+            from labels to those or to dicts of options, such as `{"method": "chen", "bandwidth": 0.05}`.
+            A function takes the sampled `RiskSets` and returns `(beta, covariance)` or a fit from
+            `jaxncc.core`. It may also name the arguments `cohort`, `sample` and `scenario`; if `cohort`
+            comes first it is a full-cohort estimator.
+        n: The cohort's size, in place of the scenario's.
+        controls: Controls a case, or several such numbers, in place of the scenario's.
+        beta: The true β, or a list of them.
+        vary: Values to try for parameters, `horizon` or a constant `baseline`. Each combination of these
+            and of β is a cell.
+        bandwidth, kernel, detrend, h, weight, variance: As in `fit`, for Chen's estimators.
+        precision: With "float32" the same cohorts are fitted in single precision.
+        checkpoint: A file that keeps finished replicates. The same call resumes from it, and a call with
+            more replicates extends it.
+        progress: Whether to draw a progress bar on standard error. By default, only for a person.
+        workers: Threads to use. By default one for each core, or for each GPU.
+        devices: JAX devices to use. By default all local ones.
+        client: A Dask client or a scheduler's address, to run there instead.
+        chunk_size: Replicates in one compiled call.
+        capacity: Risk sets to pad each study to. A cohort with more cases is run again with more.
+    """
+    replicates, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed, least=0)
+    if seed >= 2**63:
+        raise DataError("seed must be less than 2**63.")
+    for name, value in {"workers": workers, "chunk_size": chunk_size, "capacity": capacity}.items():
+        if value is not None:
+            whole_number(name, value, least=1)
+    if precision not in ("float64", "float32"):
+        raise DataError(f"precision must be 'float64' or 'float32', not {listed([precision])}.")
+    base = Scenario.load(scenario) if n is None else Scenario.load(scenario, n=n)
+    designs = _designs(base.controls if controls is None else controls, base.n)
+    scenarios, varied = _cells(base.replace(controls=max(designs)), beta, vary or {})
+    options = {"bandwidth": bandwidth, "kernel": kernel, "detrend": detrend}
+    chosen = resolve(estimators, options | {"h": h, "weight": weight, "variance": variance})
+
+    with jax.enable_x64(True), open_workers(workers, devices, client) as place:
+        chunk_size, lanes = chunk_shape(base, place.platform, chunk_size)
+        job = Job(Plan(chosen, base.n, lanes, precision), scenarios, designs, seed, chunk_size)
+        records = _empty_records(job, replicates)
+        for cell in scenarios:
+            check_lifetime(cell)
+        if capacity is None:
+            needed = max(likely_most_events(cell) for cell in scenarios)
+            capacity = choose_capacity(job, needed, replicates * len(scenarios))
+        job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, capacity=min(capacity, base.n)))
+        store = None if checkpoint is None else Checkpoint(Path(checkpoint).expanduser(), job)
+        records = _run(job, place, records, store, progress)[:, :replicates]
+
+    d = len(base.beta)
+    columns = job.plan.columns(designs, d)
+    estimates = {}
+    for estimator in chosen:
+        for m in designs if estimator.sampled else (0,):
+            fit = records[..., columns[estimator.label, m]]
+            covariance = fit[..., 1 + d :].reshape(*fit.shape[:2], d, d)
+            estimates[estimator.label, m] = Estimates(
+                fit[..., 1 : 1 + d], covariance, fit[..., 0].astype(np.int16)
+            )
+    counts = records[..., EVENTS].astype(np.int32), records[..., SETS].astype(np.int32)
+    return Simulation(scenarios, varied, estimates, *counts, seed)
+
+
+def _designs(controls: Any, n: int) -> tuple[int, ...]:
+    values = list(controls) if isinstance(controls, Iterable) else [controls]
+    designs = tuple(dict.fromkeys(whole_number("controls", m, least=1) for m in values))
+    if not designs or max(designs) >= n:
+        raise DataError(f"controls must hold at least one number, each less than n = {n:,}.")
+    return designs
+
+
+def _cells(
+    base: Scenario, beta: Any, vary: Mapping[str, Iterable[Any]]
+) -> tuple[tuple[Scenario, ...], tuple[dict[str, Any], ...]]:
+    d = len(base.beta)
+    try:
+        betas = np.array(base.beta if beta is None else beta, float)
+    except (TypeError, ValueError):
+        betas = np.empty(0)
+    if not betas.size or betas.ndim > 2 or (betas.shape[-1:] != (d,) and (d > 1 or betas.ndim == 2)):
+        wanted = "a number" if d == 1 else f"{d} numbers, one for each covariate,"
+        raise DataError(f"beta must be {wanted} or a list of such values.")
+    numbers = ["horizon", *(() if callable(base.baseline) else ("baseline",)), *base.parameters]
+    grid = {name: list(values) if isinstance(values, Iterable) else [values] for name, values in vary.items()}
+    for name, values in grid.items():
+        if name not in numbers:
+            raise DataError(f"Cannot vary {listed([name])}. This scenario has {listed(numbers, most=30)}.")
+        if name in LABELS:
+            raise DataError(
+                f"The parameter {listed([name])} has the name of a column of the results. Rename it."
+            )
+        if len({np.shape(value) for value in values}) != 1:
+            raise DataError(f"Give {listed([name])} at least one value, and all of one shape.")
+    cells = [
+        (dict(zip(grid, values, strict=True)), truth)
+        for values in itertools.product(*grid.values())
+        for truth in betas.reshape(-1, d)
+    ]
+    return tuple(base.replace(beta=truth, **each) for each, truth in cells), tuple(each for each, _ in cells)
+
+
+def _empty_records(job: Job, replicates: int) -> np.ndarray:
+    spans = job.plan.columns(job.controls, len(job.scenarios[0].beta)).values()
+    shape = len(job.scenarios), replicates, max((span.stop for span in spans), default=FIRST_FIT)
+    if shape[0] * shape[1] * shape[2] > MOST_RESULTS:
+        raise DataError("The results would take over 8 GB. Use fewer replicates, or several runs and seeds.")
+    return np.full(shape, np.nan)
+
+
+def _run(
+    job: Job, place: Workers, records: np.ndarray, store: Checkpoint | None, progress: bool | None
+) -> np.ndarray:
+    """Fill in `records`, starting from the checkpoint's, whose further replicates are kept."""
+    replicates = records.shape[1]
+    if store is not None and (stored := store.load(records.shape[2])) is not None:
+        for task, again in place.run(job, _first_finished(stored, job.chunk_size)):
+            store.verify(stored[task.cell, task.start : task.stop], again)
+        records = np.concatenate([stored, records[:, stored.shape[1] :]], axis=1)
+    missing = np.isnan(records[:, :replicates, EVENTS])
+    tasks = (
+        Task(cell, start, min(start + job.chunk_size, replicates))
+        for cell in range(len(missing))
+        for start in range(0, replicates, job.chunk_size)
+        if missing[cell, start : start + job.chunk_size].any()
+    )
+    unsaved = False
+    with _progress_bar(progress, missing) as advance, closing(place.run(job, tasks)) as finished:
+        try:
+            for task, chunk in finished:
+                records[task.cell, task.start : task.stop], unsaved = chunk, True
+                advance(int(missing[task.cell, task.start : task.stop].sum()))
+                if store is not None:
+                    store.save(records)
+        finally:
+            if store is not None and unsaved:
+                store.save(records, now=True)
+    return records
+
+
+def _first_finished(records: np.ndarray, most: int) -> Iterator[Task]:
+    """For the first and last cell that have any, the first run of finished replicates."""
+    done = ~np.isnan(records[..., EVENTS])
+    begun = np.flatnonzero(done.any(axis=1))
+    for cell in {*begun[:1], *begun[-1:]}:
+        start = int(done[cell].argmax())
+        yield Task(int(cell), start, start + int(np.cumprod(done[cell, start : start + most]).sum()))
+
+
+@contextmanager
+def _progress_bar(show: bool | None, missing: np.ndarray) -> Iterator[Callable[[int], None]]:
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter if show is None else show):
+        yield lambda count: None
+        return
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=console, redirect_stdout=False, refresh_per_second=4) as bar:
+        line = bar.add_task("Replicates", total=missing.size, completed=int(np.sum(~missing)))
+        yield lambda count: bar.advance(line, count)

@@ -1,0 +1,89 @@
+"""Table 1 of Chen (2004), simulated afresh and set beside the published figures (table1.csv)."""
+
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.errors import DataError
+from jaxncc.simulation.runner import simulate
+from jaxncc.text import counted, listed
+
+DESIGNS = {"reproducing": "paper-fixed", "printed": "printed-fixed"}
+KEYS = ["censoring", "beta", "estimator", "controls"]
+FIGURES = ["censored", "mean", "empirical_variance", "estimated_variance"]
+PUBLISHED_REPLICATES = 2000
+HEAVY_TAILED = ("random", 2, "thomas", 1)  # a few estimates are infinite or huge, so moments never settle
+CAPACITY = 160  # five standard deviations above the most cases that a cell expects, 126
+
+
+def published() -> pd.DataFrame:
+    """The paper's figures: a row for each censoring, β, estimator and number of controls."""
+    with files(__package__).joinpath("table1.csv").open(encoding="utf-8") as file:
+        return pd.read_csv(file)
+
+
+def table1(
+    *, design: str = "reproducing", replicates: int = PUBLISHED_REPLICATES, **run: Any
+) -> pd.DataFrame:
+    """Our 42 rows with their Monte Carlo errors, the `published_` figures and a `verdict`.
+
+    Chen's estimator is the paper's to the letter. `run` holds further arguments of `simulate`.
+    """
+    if design not in DESIGNS:
+        raise DataError(f"design must be {' or '.join(DESIGNS)}, not {listed([design])}.")
+    summary = simulate(
+        DESIGNS[design],
+        replicates=replicates,
+        beta=[0, 1, 2],
+        vary={"random_censoring": [0, 1]},
+        controls=[1, 2, 3],
+        bandwidth=0.05,
+        detrend=False,
+        capacity=CAPACITY,
+        **run,
+    ).summary()
+    summary["censoring"] = np.where(summary["random_censoring"], "random", "fixed")
+    summary["beta"] = summary["beta"].astype(int)
+    extras = [*(f"{name}_se" for name in FIGURES), "median", "robust_variance", "replicates", "failures"]
+    paper = published().rename(columns={name: f"published_{name}" for name in FIGURES})
+    table = paper.merge(summary, on=KEYS, validate="one_to_one")
+    return table[[*KEYS, *FIGURES, *paper.columns.drop(KEYS), *extras]].assign(verdict=verdicts(table))
+
+
+def mean_gaps(table: pd.DataFrame) -> pd.Series:
+    """Our mean less the published one, in units of both studies' Monte Carlo errors combined."""
+    variance = table["mean_se"] ** 2 + table["published_empirical_variance"] / PUBLISHED_REPLICATES
+    return (table["mean"] - table["published_mean"]) / np.sqrt(variance)
+
+
+def verdicts(table: pd.DataFrame) -> np.ndarray:
+    """Whether each row "agrees" with the paper or "differs"; one is "heavy-tailed" and is not judged."""
+    agrees = (mean_gaps(table).abs() <= 4) & ((table["censored"] - table["published_censored"]).abs() <= 0.01)
+    for name in ("empirical_variance", "estimated_variance"):
+        paper = table[f"published_{name}"]
+        agrees &= (table[name] - paper).abs() <= 0.2 * paper + 0.001
+    exempt = (table[KEYS] == HEAVY_TAILED).all(axis=1)
+    return np.where(exempt, "heavy-tailed", np.where(agrees, "agrees", "differs"))
+
+
+def report(table: pd.DataFrame) -> str:
+    """The table as text, each figure followed by the paper's."""
+    shown = table[KEYS].rename(columns={"controls": "m"})
+    for name, heading in zip(FIGURES, ["censored", "mean", "empirical var", "estimated var"], strict=True):
+        pairs = zip(table[name], table[f"published_{name}"], strict=True)
+        shown[heading] = [f"{ours:.3f} [{paper:.3f}]" for ours, paper in pairs]
+    shown["failed"], shown["verdict"] = table["failures"], table["verdict"]
+    heavy = table[table["verdict"] == "heavy-tailed"].iloc[0]
+    lines = [
+        f"Table 1 of Chen (2004), from {counted(heavy['replicates'], 'replicate')} [published figure]",
+        shown.to_string(index=False),
+        f"{(table['verdict'] == 'agrees').sum()} of {len(table) - 1} rows agree: the mean within 4 Monte "
+        "Carlo errors, variances within 20% + 0.001, censoring within 0.01.",
+        f"The heavy-tailed row has median {heavy['median']:.3f} and robust variance "
+        f"{heavy['robust_variance']:.3f}, (IQR / 1.349)². Failed fits are left out.",
+    ]
+    if heavy["replicates"] < PUBLISHED_REPLICATES:
+        lines.append("With fewer than the paper's 2,000 replicates, variances may differ by chance.")
+    return "\n".join(lines)

@@ -1,0 +1,126 @@
+"""Handing tasks to this machine's cores and GPUs, or to a Dask cluster."""
+
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache, partial
+from itertools import islice
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxncc.errors import DataError, require
+from jaxncc.simulation.programs import run_task
+from jaxncc.simulation.replicate import Job, Task
+from jaxncc.text import listed, printable
+
+Finished = Generator[tuple[Task, np.ndarray], None, None]
+
+
+class Workers(NamedTuple):
+    """Where a run happens: the kind of device, and a function that yields tasks as they finish."""
+
+    platform: str
+    run: Callable[[Job, Iterator[Task]], Finished]
+
+
+@contextmanager
+def open_workers(workers: int | None, devices: Sequence[Any] | None, client: Any) -> Iterator[Workers]:
+    """Threads of this process, or else the Dask `client`, which may be a scheduler's address."""
+    if client is None:
+        devices = list(jax.local_devices() if devices is None else devices)
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
+            raise DataError("devices must be a list of JAX devices, such as jax.local_devices()[:1].")
+        platform = devices[0].platform
+        # One compiled call keeps about one core busy, so a CPU device gets a thread for each core.
+        count = workers or max(len(devices), _cores() if platform == "cpu" else 1)
+        yield Workers(platform, partial(_on_threads, [devices[k % len(devices)] for k in range(count)]))
+        return
+    if workers is not None or devices is not None:
+        raise DataError("workers and devices describe this machine. Leave them out when using Dask.")
+    distributed = require("distributed", "dask", "A simulation on a cluster")
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(distributed.Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise DataError(
+                    f"No Dask scheduler answers at {listed([client])}: {printable(error)}"
+                ) from None
+        elif not isinstance(client, distributed.Client):
+            raise DataError("client must be a dask.distributed.Client or a scheduler's address.")
+        yield Workers(client.submit(_platform, pure=False).result(), partial(_on_cluster, client))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _on_threads(devices: list[Any], job: Job, tasks: Iterator[Task]) -> Finished:
+    idle: SimpleQueue[Any] = SimpleQueue()
+    for device in devices:
+        idle.put(device)
+
+    def run(task: Task) -> np.ndarray:
+        device = idle.get()
+        try:
+            return run_task(job, task, device)
+        finally:
+            idle.put(device)
+
+    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxncc")
+    running: dict[Future[np.ndarray], Task] = {}
+    try:
+        while True:
+            running |= {
+                pool.submit(run, task): task for task in islice(tasks, 2 * len(devices) - len(running))
+            }
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(client: Any, job: Job, tasks: Iterator[Task]) -> Finished:
+    import cloudpickle
+    from distributed import as_completed
+
+    # Sent as bytes, so that a worker unpickles the functions once and its compiled program stays valid.
+    # A scattered copy would be lost with its worker; a task's result is simply made again.
+    payload = client.submit(bytes, cloudpickle.dumps(job), pure=False)
+    running: dict[Any, Task] = {}
+    finished = as_completed(loop=client.loop)
+    try:
+        while True:
+            threads = sum(client.nthreads().values())
+            for task in islice(tasks, max(4 * threads + 4 - len(running), 0)):
+                future = client.submit(_on_worker, payload, list(task), pure=False)
+                running[future] = task
+                finished.add(future)
+            if not running:
+                return
+            for future in finished.next_batch():
+                yield running.pop(future), future.result()
+    finally:
+        client.cancel([*running, payload])
+
+
+def _platform() -> str:
+    return jax.local_devices()[0].platform
+
+
+@lru_cache(maxsize=8)
+def _unpickled(payload: bytes) -> Job:
+    import cloudpickle
+
+    return cloudpickle.loads(payload)
+
+
+def _on_worker(payload: bytes, task: list[int]) -> np.ndarray:
+    job, devices = _unpickled(payload), jax.local_devices()
+    return run_task(job, Task(*task), devices[task[1] // job.chunk_size % len(devices)])
