@@ -11,6 +11,8 @@ from jaxncc.errors import ConvergenceError, DataError, DataWarning, PoolingWarni
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jaxncc.models.fit import fit as fit
+    from jaxncc.results.fit import Fit as Fit
     from jaxncc.sampling.study import sample as sample
     from jaxncc.simulation.results import Simulation as Simulation
     from jaxncc.simulation.runner import simulate as simulate
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from jaxncc.tables.reading import read as read
 
 _HOMES = {
+    "Fit": "results.fit",
+    "fit": "models.fit",
     "Scenario": "simulation.scenario",
     "Simulation": "simulation.results",
     "simulate": "simulation.runner",

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxncc.core.arrays import namespace
+
 Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
 
@@ -47,7 +49,7 @@ class _Point(NamedTuple):
 
 def invert(matrix: Matrix) -> Matrix:
     """The inverse. One term is common in simulations, where a division beats a batch of LAPACK calls."""
-    return 1 / matrix if matrix.shape == (1, 1) else jnp.linalg.inv(matrix)
+    return 1 / matrix if matrix.shape == (1, 1) else namespace(matrix).linalg.inv(matrix)
 
 
 def _evaluate(score: Callable[[Vector], Vector], beta: Vector) -> tuple[_Point, Array]:

@@ -39,7 +39,8 @@ def tile_shape(sets: int, slots: int, terms: int) -> tuple[int, int]:
     """How many tiles, of how many sets each, hold `sets` sets."""
     if sets * slots * terms <= 2 * _TILE_ENTRIES:
         return 1, sets
-    size = 1 << max(0, (_TILE_ENTRIES // (slots * terms)).bit_length() - 1)
+    # Every tile leaves a terms × terms Jacobian behind, so it holds at least about as many sets as terms.
+    size = min(sets, 1 << (max(terms, _TILE_ENTRIES // (slots * terms)).bit_length() - 1))
     return -(-sets // size), size
 
 

@@ -1,0 +1,110 @@
+"""`jaxncc sample`: draw a nested case-control study from a cohort file."""
+
+import secrets
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Sheet, column_list
+from jaxncc.errors import DataError
+from jaxncc.text import counted, listed
+from jaxncc.writing import check_output, write_csv
+
+_NOT_CSV = (".xlsx", ".xls", ".ods", ".parquet", ".feather", ".dta", ".sav", ".sas7bdat", ".rds", ".zip")
+
+
+def _column(text: str) -> Any:
+    return typer.Option(metavar="COLUMN", help=text)
+
+
+def command(
+    cohort: Annotated[Path, typer.Argument(metavar="COHORT", help="The cohort's file.")],
+    stop: Annotated[str, _column("When follow-up ends: numbers or dates.")],
+    event: Annotated[str, _column("1 where follow-up ends in the event, else 0.")],
+    start: Annotated[str | None, _column("When follow-up begins, for delayed entry.")] = None,
+    subject: Annotated[str | None, _column("The id, which several rows may share.")] = None,
+    origin: Annotated[str | None, _column("Time zero: birth dates make age the time scale.")] = None,
+    controls: Annotated[str, typer.Option(metavar="N", help="Controls for each case, or all.")] = "1",
+    match: Annotated[list[str] | None, _column("Controls equal their case here. May be repeated.")] = None,
+    caliper: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COLUMN=WIDTH",
+            help="Controls lie this close to their case (days, for dates). May be repeated.",
+        ),
+    ] = None,
+    counter_match: Annotated[str | None, _column("Split each set evenly among these groups.")] = None,
+    measurements: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Dated values. Each member gets the last before the case's time."),
+    ] = None,
+    measured_at: Annotated[str | None, _column("When each measurement was made.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Without it, one is chosen and printed.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The CSV file to write, instead of standard output.")
+    ] = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
+) -> None:
+    """Draw a nested case-control study from a cohort, as a CSV file for `jaxncc fit`."""
+    from jaxncc.sampling.study import sample
+    from jaxncc.tables import sampled
+    from jaxncc.tables.reading import read
+
+    inputs = [cohort, measurements]
+    if out is not None:
+        check_output(out, inputs=inputs)
+        if out.suffix.lower() in _NOT_CSV:
+            raise DataError(f"This command writes CSV, not {out.suffix}. End --out with .csv or .csv.gz.")
+    widths = _widths(caliper or [])
+    count: Any = int(controls) if controls.isdecimal() else controls.lower()
+    seed = secrets.randbelow(10**9) if seed is None else seed
+    spelling: dict[str, Any] = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "date_order": date_order,
+    }
+    frame = read(cohort, sheet=sheet, **spelling)
+    study = sample(
+        frame,
+        stop=stop,
+        event=event,
+        start=start,
+        subject=subject,
+        origin=origin,
+        controls=count,
+        match=column_list(match, frame.columns),
+        caliper=widths,
+        counter_match=counter_match,
+        measurements=None if measurements is None else read(measurements, **spelling),
+        measured_at=measured_at,
+        seed=seed,
+    )
+    write_csv(study, out, inputs=inputs)
+    n_cases = int(study[sampled.CASE].sum())
+    print(
+        f"Sampled {counted(n_cases, 'case')} and {counted(len(study) - n_cases, 'control')} "
+        f"from {counted(len(frame), 'row')}, with --seed {seed}.",
+        file=sys.stderr,
+    )
+
+
+def _widths(calipers: list[str]) -> dict[str, float]:
+    widths: dict[str, float] = {}
+    for text in calipers:
+        column, _, width = text.rpartition("=")
+        if column in widths:
+            raise DataError(f"--caliper names {listed([column])} twice. Give it one width.")
+        try:
+            widths[column] = float(width if column else "")
+        except ValueError:
+            raise DataError(f"--caliper takes COLUMN=WIDTH, such as born=2, not {listed([text])}.") from None
+    return widths

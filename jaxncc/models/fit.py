@@ -1,0 +1,258 @@
+"""`jaxncc.fit`: from a table of sampled risk sets to a result."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.core.custom import H, Weight
+from jaxncc.core.kernels import Kernel
+from jaxncc.core.plan import automatic_half_width
+from jaxncc.core.roots import Root
+from jaxncc.core.variance import choose_variance
+from jaxncc.errors import DataError, PoolingWarning, warn
+from jaxncc.models import pooling_check, solving
+from jaxncc.models.analysis import Analysis
+from jaxncc.models.contrasts import Contrasts, take_contrasts
+from jaxncc.models.likelihood import Likelihood
+from jaxncc.models.options import Options
+from jaxncc.models.pools import Pools, plan_pools
+from jaxncc.results.fit import Fit
+from jaxncc.results.pooling import Pooling
+from jaxncc.tables import sampled
+from jaxncc.tables.columns import find_column
+from jaxncc.tables.formula import Formula, parse
+from jaxncc.tables.layouts import Columns, Layout, find_layout
+from jaxncc.tables.reading import Source, read
+from jaxncc.tables.study import Study, constant_within_sets, read_study
+
+_OFFSET = (
+    "The offset differs within sets, and Chen's estimator takes it for a true part of the hazard. If it "
+    "holds sampling weights, as after counter-matching, pooling is not valid: use method='thomas'."
+)
+
+
+def fit(
+    formula: str,
+    data: Source,
+    *,
+    sets: Columns = None,
+    time: Hashable | None = None,
+    matched_on: Columns = None,
+    method: str | None = None,
+    bandwidth: Any = None,
+    kernel: Kernel = "uniform",
+    detrend: bool = True,
+    ties: str = "exact",
+    variance: str | None = None,
+    firth: bool = False,
+    h: H | None = None,
+    weight: Weight | None = None,
+) -> Fit:
+    """Fit Cox's model to a nested case-control study.
+
+    Args:
+        formula: Such as "case ~ dose + C(stage)". It can run Python, so it must be trusted.
+        data: A pandas or polars frame, or a path: one row for each member of each set, with the covariates
+            at the set's time.
+        sets: The column that marks the sets, or `+ strata(column)` in the formula. Studies from
+            `jaxncc.sample`, R's `ccwc` and Stata's `sttocc` need neither this nor `time`.
+        time: The column of the sets' times.
+        matched_on: What the controls were matched on. Only sets that agree in these columns are pooled.
+        method: "chen", "thomas" or "chen-one-step". By default Chen's if there is a time and the design
+            allows pooling, and otherwise Thomas'.
+        bandwidth: The window's half-width in the unit of time (days, for dates). By default automatic.
+        kernel: "uniform", "epanechnikov", "biweight", or an even function on [−1, 1].
+        detrend: Remove the covariates' drift in time. False, with a bandwidth, is the paper to the letter.
+        ties: For sets with several cases: "exact", "efron" or "breslow".
+        variance: "model" or "sandwich". By default the model's, unless `h` or `weight` is given.
+        firth: Thomas' likelihood with Firth's penalty, and profile-likelihood intervals.
+        h: `h(z, t, beta)`, of shape (d,), for the paper's section 5.
+        weight: `weight(z, t, risk, mb)`, in place of the paper's mb / (risk + mb).
+
+    Raises:
+        DataError: The data or the arguments cannot be used.
+        ConvergenceError: There is no finite estimate.
+    """
+    options = Options(method, bandwidth, kernel, detrend, ties, variance, h, weight, firth)
+    if firth and variance == "sandwich":
+        raise DataError("Firth's intervals come from the likelihood, not a variance. Leave variance out.")
+    frame = read(data)
+    model = parse(formula, frame.columns)
+    layout = find_layout(frame, model, sets, time, matched_on)
+    method, reason = options.choose_method(layout)
+    study = _read(frame, model, layout, time_is_optional=method == "thomas" and time is None)
+    for note in study.notes:
+        warn(note)
+    contrasts, raw, left_out = take_contrasts(study, ties)
+    for note in left_out:
+        warn(note)
+
+    pools = None
+    if method != "thomas":
+        solving.start_thomas(contrasts)
+        pools, cases, controls = plan_pools(study, contrasts, raw, options)
+        if _differs_from_thomas(pools):
+            solving.start_chen(contrasts, pools)
+    del raw
+    kept = _sampled_columns(frame, model, layout)
+    notes = (*study.notes, *left_out, *([reason] if reason else []))
+    thomas = _fit_thomas(formula, study, layout, contrasts, options, kept, notes)
+    if pools is None:
+        return thomas
+    resemblance = pooling_check.resemblance(pools.line, _shared(pools), cases, controls)
+    return _fit_chen(frame, study, method, thomas, pools, options, resemblance)
+
+
+def _read(frame: pd.DataFrame, model: Formula, layout: Layout, *, time_is_optional: bool) -> Study:
+    """A time that was found, not asked for, must not stop or shrink a fit that has no need of it."""
+    if time_is_optional and layout.time is not None:
+        try:
+            if not frame[layout.time].hasnans:
+                return read_study(frame, model, layout)
+        except DataError:
+            pass
+        layout = replace(layout, time=None)
+    return read_study(frame, model, layout)
+
+
+def _sampled_columns(frame: pd.DataFrame, model: Formula, layout: Layout) -> pd.DataFrame | None:
+    if layout.weight is None:
+        return None
+    used = [find_column(frame, name, "The formula") for name in {**model.outcome_variables, **model.variables}]
+    own = [label for label in frame.columns if str(label).lower() in sampled.COLUMNS]
+    wanted = [*used, *own, *layout.sets, *layout.matched_on, *([] if layout.time is None else [layout.time])]
+    return frame[list(dict.fromkeys(wanted))]
+
+
+def _fit_thomas(
+    formula: str,
+    study: Study,
+    layout: Layout,
+    contrasts: Contrasts,
+    options: Options,
+    kept: pd.DataFrame | None,
+    notes: tuple[str, ...],
+) -> Fit:
+    likelihood, profile = Likelihood(contrasts, bool(options.firth)), None
+    if options.firth:
+        top = likelihood.without([])
+        root = Root(top.found._replace(jacobian=-top.information), top.scores, top.log_likelihood)
+        profile = np.column_stack([likelihood.profile_intervals(top, 0.05), likelihood.ratio_p_values(top)])
+    else:
+        root = solving.thomas_root(contrasts)
+    variance = options.variance or "model"
+    numbers = solving.in_users_units(root, contrasts.basis, variance)
+    return Fit(
+        method="thomas",
+        formula=formula,
+        ties=options.ties,
+        variance=variance,
+        n_iter=int(root.found.n_iter),
+        llf=float(np.asarray(root.log_likelihood)),
+        notes=notes,
+        n_sets=len(study.labels),
+        n_rows=len(study.case),
+        n_cases=int(study.sets.cases.sum()),
+        design=layout.design,
+        matched_on=tuple(map(str, layout.matched_on)),
+        _terms=tuple(contrasts.terms),
+        _beta=numbers.beta,
+        _covariance=numbers.covariance,
+        _encoding=study.design.encoding,
+        _labels=study.labels[study.by_label],
+        _influence=numbers.influence[study.by_label],
+        _profile=profile,
+        _analysis=Analysis(likelihood, study.time, root, layout, sampled=kept),
+    )
+
+
+def _shared(pools: Pools) -> np.ndarray:
+    """Which sets lend their controls to others."""
+    return pools.data.plan.pooled | (False if pools.merged is None else pools.merged)
+
+
+def _differs_from_thomas(pools: Pools) -> bool:
+    return pools.variant.h is not None or bool(_shared(pools).any())
+
+
+def _fit_chen(
+    frame: pd.DataFrame,
+    study: Study,
+    method: str,
+    thomas: Fit,
+    pools: Pools,
+    options: Options,
+    resemblance: np.ndarray,
+) -> Fit:
+    analysis = thomas._study()
+    contrasts, pilot, notes = analysis.contrasts, analysis.thomas, list(thomas.notes)
+    root, rescued = pilot, False
+    if _differs_from_thomas(pools):
+        root, rescued = solving.chen_root(study, contrasts, pools, pilot)
+    if rescued:
+        notes.append(solving.RESCUED)
+        warn(solving.RESCUED)
+    if study.design.offset is not None and _shared(pools).any():
+        notes.append(_OFFSET)
+        warn(_OFFSET, PoolingWarning)
+    variance = choose_variance(options.variance, custom=options.custom)
+    beta, covariance, influence = solving.in_users_units(root, contrasts.basis, variance)
+
+    # A merged set's influence stands at its leader. It is one unit in the test, and is shared out after it.
+    leader, by_label = pools.leader[study.by_label], study.by_label
+    own = influence[by_label]
+    gap = own - thomas._influence
+    if pools.data.merged:
+        gap = pd.DataFrame(gap).groupby(leader).sum().to_numpy()
+        own = influence[leader] / np.bincount(leader)[leader, None]
+    disagreement = pooling_check.disagreement(beta - thomas._beta, gap, np.sqrt(np.diagonal(covariance)))
+    pooling = _describe(frame, study, pools, options, contrasts.terms, resemblance, disagreement)
+    if pooling.suspect:
+        warn(pooling.verdict, PoolingWarning)
+    return replace(
+        thomas,
+        method=method,
+        variance=variance,
+        n_iter=int(root.found.n_iter),
+        llf=None,
+        notes=tuple(notes),
+        thomas=thomas,
+        pooling=pooling,
+        _beta=beta,
+        _covariance=covariance,
+        _influence=own,
+        _analysis=replace(analysis, pools=pools, chen=root),
+    )
+
+
+def _describe(
+    frame: pd.DataFrame,
+    study: Study,
+    pools: Pools,
+    options: Options,
+    terms: list[str],
+    resemblance: np.ndarray,
+    disagreement: np.ndarray,
+) -> Pooling:
+    pooled = pools.data.plan.pooled
+    adjusted = np.minimum(np.minimum(resemblance, disagreement) * len(terms), 1)
+    suspect = [term for term, p in zip(terms, adjusted, strict=True) if p < pooling_check.LEVEL]
+    widths = automatic_half_width(pools.line)[pooled] if pools.bandwidth is None else np.zeros(0)
+    n_pooled, n_shared = int(pooled.sum()), int(_shared(pools).sum())
+    return Pooling(
+        bandwidth=pools.bandwidth,
+        neighbours=(float(widths.min()), float(widths.max())) if widths.size else None,
+        kernel="custom" if callable(options.kernel) else options.kernel,
+        detrend=bool(options.detrend),
+        custom="h" if options.h else "weight" if options.weight else None,
+        n_strata=int(study.stratum.max()) + 1,
+        n_pooled=n_pooled,
+        n_merged=n_shared - n_pooled,
+        n_alone=len(study.labels) - n_shared,
+        pvalue=min(1.0, 2 * float(adjusted.min())),
+        suspect=tuple(suspect),
+        candidates=tuple(map(str, constant_within_sets(frame, study))) if suspect else (),
+    )

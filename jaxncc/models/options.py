@@ -1,0 +1,118 @@
+"""Checking the arguments of `fit`, and choosing the method."""
+
+import math
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxncc.core.chen import Variant
+from jaxncc.core.custom import H, Weight, traced_call
+from jaxncc.core.kernels import Kernel, kernel_power
+from jaxncc.core.thomas import TIES
+from jaxncc.core.variance import choose_variance
+from jaxncc.errors import DataError
+from jaxncc.models.programs import UserFunction
+from jaxncc.tables.layouts import Layout
+from jaxncc.text import listed
+
+METHODS = ("chen", "thomas", "chen-one-step")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit` that say how to estimate."""
+
+    method: str | None
+    bandwidth: Any
+    kernel: Kernel
+    detrend: bool
+    ties: str
+    variance: str | None
+    h: H | None
+    weight: Weight | None
+    firth: bool
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("method", (None, *METHODS)), ("ties", TIES)):
+            if getattr(self, name) not in allowed:
+                known = listed(each for each in allowed if each)
+                raise DataError(f"{name}={listed([getattr(self, name)])} is not known. Use one of {known}.")
+        for name in ("detrend", "firth"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise DataError(f"{name}= must be True or False, not {listed([getattr(self, name)])}.")
+        for name in ("h", "weight"):
+            if getattr(self, name) is not None and not callable(getattr(self, name)):
+                raise DataError(f"{name}= takes a function that defines an estimator, not a column or a value.")
+        kernel_power(self.kernel)
+        choose_variance(self.variance, custom=self.custom)
+        if isinstance(self.bandwidth, timedelta | np.timedelta64):
+            object.__setattr__(self, "bandwidth", pd.Timedelta(self.bandwidth) / pd.Timedelta(days=1))
+        width: Any = self.bandwidth
+        if width is not None and not (isinstance(width, Real) and 0 < float(width) < math.inf):
+            raise DataError(
+                f"bandwidth must be a positive number in the unit of time, not {listed([width])}. "
+                "Leave it out for the automatic window."
+            )
+
+    @property
+    def custom(self) -> bool:
+        """Whether the user gave their own h or weight."""
+        return self.h is not None or self.weight is not None
+
+    @property
+    def literal(self) -> bool:
+        """Whether this is the paper to the letter."""
+        return self.bandwidth is not None and not self.detrend
+
+    def choose_method(self, layout: Layout) -> tuple[str, str]:
+        """The method, and the reason if the design decided it."""
+        wants_chen = self.custom or self.method in ("chen", "chen-one-step")
+        if self.firth or self.method == "thomas":
+            if wants_chen:
+                given = "firth=True" if self.firth else "method='thomas'"
+                raise DataError(f"{given} cannot go with Chen's estimator, h= or weight=. Leave one out.")
+            return "thomas", ""
+        wants_chen |= self.bandwidth is not None
+        if layout.unpoolable:
+            why = f"controls of a {layout.unpoolable} design depend on their own case and cannot be pooled"
+            if wants_chen:
+                raise DataError(f"Chen's estimator is not valid here: {why}. Use method='thomas'.")
+            return "thomas", f"Thomas' estimator is used because the {why}."
+        if layout.time is None and wants_chen:
+            raise DataError(
+                "Chen's estimator pools sets that are close in time. Name the column of each set's time in "
+                "time= (--time), or use method='thomas'."
+            )
+        if layout.time is None:
+            return "thomas", "Name the sets' time (time=, --time) to get Chen's more precise estimator."
+        return self.method or "chen", ""
+
+    def variant(self, terms: int) -> Variant:
+        """The member of Chen's family, with the user's functions tried out."""
+        z, t = np.zeros(terms), np.zeros(())
+        return Variant(
+            one_step=self.method == "chen-one-step",
+            h=self.h and _tried(self.h, "h(z, t, beta)", (terms,), z, t, z),
+            weight=self.weight and _tried(self.weight, "weight(z, t, risk, mb)", (), z, t, t, t),
+            ties=self.ties,
+        )
+
+    def checked_kernel(self) -> Kernel:
+        """The kernel, tried out if it is the user's."""
+        if not callable(self.kernel):
+            return self.kernel
+        kernel = _tried(self.kernel, "kernel(x)", (), np.zeros(()))
+        with jax.enable_x64(True):
+            heights = np.asarray(jax.vmap(kernel)(np.arange(-63, 64) / 64), float)
+        if not (np.isfinite(heights).all() and heights.min() >= 0 < heights[63] and np.allclose(heights, heights[::-1])):
+            raise DataError("kernel(x) must be even, finite and not negative on [−1, 1], and positive at 0.")
+        return kernel
+
+
+def _tried(function: Any, name: str, shape: tuple[int, ...], *example: Any) -> UserFunction:
+    return UserFunction.of(function, lambda own, *values: traced_call(name, own, shape, *values), *example)

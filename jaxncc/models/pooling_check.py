@@ -1,0 +1,46 @@
+"""Two tests of whether the controls of neighbouring sets are exchangeable, as pooling assumes."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxncc.core.arrays import run_starts
+from jaxncc.core.plan import Timeline
+
+LEVEL = 0.005  # of each test, over all terms together
+_CELL = 8  # cases whose sets count as neighbours
+_MATERIAL = 0.5  # standard errors; nearer than this, the two estimates differ only in second-order terms
+
+
+def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """For each term, the p-value of "a case is no more like its own controls than like its neighbours'".
+
+    The statistic is the cross-product of the sets' case and control means within cells of neighbouring
+    sets. Only sets in `shared`, which lend their controls to others, take part.
+    """
+    if not shared.any():
+        return np.ones(cases.shape[1])
+    first = np.flatnonzero(run_starts(line.stratum[shared], line.rank[shared] // _CELL))
+    size = np.diff(first, append=np.count_nonzero(shared))
+
+    def about_cell(values: np.ndarray) -> np.ndarray:
+        values = values[shared]
+        values -= np.repeat(np.add.reduceat(values, first) / size[:, None], size, axis=0)
+        return values
+
+    left, right = about_cell(cases), about_cell(controls)
+    product = left * right
+    shuffled = np.add.reduceat(left**2, first) * np.add.reduceat(right**2, first)
+    # The variance under shuffling is exact, but with a rare or skewed covariate the normal tail is not.
+    # Then a few sets make up the sum, and their own squares keep it in proportion.
+    variance = np.maximum((1 / np.maximum(size - 1, 1)) @ shuffled, np.einsum("sd,sd->d", product, product))
+    return _two_sided(product.sum(axis=0), variance)
+
+
+def disagreement(difference: np.ndarray, influence: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
+    """For each term, Hausman's p-value for the `difference` of two estimates, given its per-set influences."""
+    variance = np.einsum("sd,sd->d", influence, influence)
+    return _two_sided(difference, np.maximum(variance, (_MATERIAL * standard_error / 2.8) ** 2))
+
+
+def _two_sided(statistic: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return 2 * ndtr(-np.abs(statistic) / np.sqrt(np.where(variance > 0, variance, np.inf)))

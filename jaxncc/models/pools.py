@@ -1,0 +1,120 @@
+"""Planning Chen's pools for a real study. This is `core.prepare` for ragged sets, run in NumPy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxncc.core.chen import ChenData, Variant, standardise
+from jaxncc.core.kernels import Kernel
+from jaxncc.core.plan import (
+    SPARSE,
+    Plan,
+    Timeline,
+    find_centre,
+    is_thin,
+    make_plan,
+    make_timeline,
+    merge_sets,
+)
+from jaxncc.core.scaling import group_means
+from jaxncc.core.tiles import Blocks
+from jaxncc.core.windows import window_sum
+from jaxncc.errors import DataError, PoolingWarning, warn
+from jaxncc.models.contrasts import Contrasts, Uncentred, exact_work
+from jaxncc.models.options import Options
+from jaxncc.tables.limits import MOST_EXACT_WORK
+from jaxncc.tables.padding import Ragged, pad
+from jaxncc.tables.study import Study
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Chen's data, and what it takes to lay other windows over them. Arrays are per padded set."""
+
+    data: ChenData
+    variant: Variant
+    line: Timeline
+    merged: np.ndarray | None  # None under the paper's own rule, which pools every set
+    leader: np.ndarray  # the first member of a set's merged set, or else the set itself
+    bandwidth: float | None
+    kernel: Kernel
+
+    def plan(self, widen: float) -> Plan:
+        """The plan for a window `widen` times as wide."""
+        return make_plan(self.line, self.merged, self.bandwidth, self.kernel, widen)
+
+
+def plan_pools(
+    study: Study, contrasts: Contrasts, raw: Uncentred, options: Options
+) -> tuple[Pools, np.ndarray, np.ndarray]:
+    """The pools, and the mean covariates of each set's cases and of its controls as the pools see them."""
+    assert study.time is not None
+    count, basis = len(contrasts.multiplier), contrasts.basis
+    variant, kernel = options.variant(len(basis)), options.checked_kernel()
+    bandwidth = None if options.bandwidth is None else float(options.bandwidth)
+    cases, controls = raw.cases, group_means(raw.blocks, count, cases=False)
+    line = make_timeline(contrasts.padded(study.time), contrasts.padded(study.stratum), cases.count, controls.count)
+    centre = find_centre(line, cases, controls, detrend=options.detrend)
+    blocks = standardise(raw.blocks, centre, basis, detrend=options.detrend, variant=variant)
+
+    merged, leader = None, np.arange(count)
+    joined: Blocks = ()
+    if not options.literal:
+        merged = np.zeros(count, bool)
+        if is_thin(line).any():
+            merged, starts = merge_sets(line)
+        if merged.any():
+            leader, joined = _join(study, raw, centre, basis, merged, starts, options.detrend, variant)
+            merged &= bool(joined)
+    plan = make_plan(line, merged, bandwidth, kernel)
+    if bandwidth is not None:
+        _check_bandwidth(plan, line, bandwidth, options.literal)
+    plan = plan if plan.alone.any() else plan._replace(alone=None)
+    pools = Pools(ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel)
+    return pools, (cases.mean - centre)[:, :-1], (controls.mean - centre)[:, :-1]
+
+
+def _join(
+    study: Study,
+    raw: Uncentred,
+    centre: np.ndarray,
+    basis: np.ndarray,
+    merged: np.ndarray,
+    starts: np.ndarray,
+    detrend: bool,
+    variant: Variant,
+) -> tuple[np.ndarray, Blocks]:
+    """Each set's leader and the merged sets, or no merged sets if their likelihood is past the limit."""
+    sets, leader, members = study.sets, np.arange(len(merged)), np.flatnonzero(merged)
+    _, firsts, group = np.unique(np.cumsum(starts)[members], return_index=True, return_inverse=True)
+    size = sets.size[members]
+    begin, owner = np.cumsum(size) - size, np.repeat(members, size)
+    rows = sets.order[np.arange(len(owner)) + np.repeat(sets.first[members] - begin, size)]
+    totals = (np.add.reduceat(each, firsts) for each in (size, sets.cases[members]))
+    ragged = Ragged(np.arange(len(rows)), begin[firsts], *totals)
+    if exact_work(ragged, len(basis)).sum() > MOST_EXACT_WORK:
+        return leader, ()
+    leader[members] = members[firsts][group]
+    # Members differ in their drift, so it comes off before they are joined; a stratum's mean can wait.
+    drift, rest = (centre, np.zeros_like(centre)) if detrend else (np.zeros_like(centre), centre)
+    columns = [column[rows] - drift[owner, term] for term, column in enumerate(raw.columns)]
+    offset = (0 if study.design.offset is None else study.design.offset[rows]) - drift[owner, -1]
+    blocks, _ = pad(ragged, columns, offset, study.case[rows], members[firsts])
+    return leader, standardise(blocks, rest, basis, detrend=detrend, variant=variant)
+
+
+def _check_bandwidth(plan: Plan, line: Timeline, bandwidth: float, literal: bool) -> None:
+    pool, live = window_sum(line.controls, plan.windows), line.cases > 0
+    remedy = "Widen it, or leave bandwidth out for the automatic window."
+    could_pool = live if literal else live & ~is_thin(line)
+    if could_pool.any() and not (plan.pooled & (pool > line.controls)).any():
+        raise DataError(
+            f"bandwidth={bandwidth:g} is so small that the pools carry no information: hardly any set has "
+            f"another within it, and the times span {np.ptp(line.time):g}. {remedy}"
+        )
+    if literal and (typical := np.median(pool[live])) < SPARSE * np.sqrt(line.cases.sum()):
+        warn(
+            f"With bandwidth={bandwidth:g} a typical pool has only {typical:g} controls, which biases the "
+            f"estimate. {remedy}",
+            PoolingWarning,
+        )

@@ -1,0 +1,150 @@
+"""Compiled programs, kept by the shapes of their input: in memory, and on disk for the command line."""
+
+import hashlib
+import os
+import pickle
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxncc.writing import atomic
+
+_MOST_PROGRAMS = 64
+
+
+@dataclass
+class Settings:
+    """What the command line changes. A stored program is code, so `folder` must be private to the user."""
+
+    folder: Path | None = None
+    once: bool = False  # each program runs once, so a small one is best compiled in haste
+
+
+settings = Settings()
+_programs: OrderedDict[Any, Future[Any]] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A user's function, equal to any other that computes the same.
+
+    So a lambda written anew is not compiled anew, and one whose constants have changed is.
+    """
+
+    function: Callable[..., Any] = field(compare=False, repr=False)
+    digest: str
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], checked: Callable[..., Any], *example: Any) -> "UserFunction":
+        """`checked(function, *example)` makes the call, and raises if it is not valid."""
+        with jax.enable_x64(True):
+            traced = jax.jit(partial(checked, function)).trace(*example)
+            digest = hashlib.sha256(traced.lower().as_text().encode())
+            for constant in traced.jaxpr.consts:
+                digest.update(np.asarray(constant).tobytes())
+        return cls(function, digest.hexdigest())
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def start(function: Callable[..., Any], *arrays: Any, **static: Any) -> Future[Any]:
+    """Begin to compile `function` for such arrays. The caller may trace its next program meanwhile."""
+    leaves, tree = jax.tree.flatten(arrays)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = (function, tuple(static.items()), tree, shapes, jax.config.jax_default_device)
+    with _lock:
+        if key not in _programs:
+            small = sum(leaf.size for leaf in leaves) < 500_000
+            description = f"{function.__module__}.{function.__name__} {key[1:]}"
+            _programs[key] = _compile(partial(function, **static), arrays, description, small)
+            if len(_programs) > _MOST_PROGRAMS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+    """`function(*arrays, **static)`, compiled and in double precision, from NumPy to NumPy."""
+    program = start(function, *arrays, **static).result()
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, program(*arrays))
+
+
+def _compile(function: Callable[..., Any], arrays: Any, description: str, small: bool) -> Future[Any]:
+    path = None if settings.folder is None else settings.folder / _file_name(description)
+    if path is not None and (stored := _load(path)) is not None:
+        done: Future[Any] = Future()
+        done.set_result(stored)
+        return done
+    with jax.enable_x64(True):
+        lowered = jax.jit(function).lower(*arrays)
+
+    def finish() -> Any:
+        with jax.enable_x64(True):
+            program = lowered.compile(_options(hasty=settings.once and small))
+        if path is not None:
+            with suppress(OSError, ValueError), atomic(path) as draft:  # a full disk only costs time
+                payload = pickle.dumps(serialize_executable.serialize(program))
+                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+        return program
+
+    worker = ThreadPoolExecutor(1)
+    future = worker.submit(finish)
+    worker.shutdown(wait=False)
+    return future
+
+
+def _options(*, hasty: bool) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    # Splitting each sum into a tree of small kernels buys an accuracy that doubles do not need.
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    return options | {"xla_backend_optimization_level": 0} if hasty else options
+
+
+@cache
+def _build() -> str:
+    """Everything apart from its input that a program depends on."""
+    package = Path(__file__).parents[1]
+    sources = b"".join(path.read_bytes() for part in ("core", "models") for path in sorted(package.glob(f"{part}/*.py")))
+    device = jax.devices()[0]
+    system = (jax.__version__, device.client.platform_version, device.device_kind, os.environ.get("XLA_FLAGS"))
+    return f"{hashlib.sha256(sources).hexdigest()} {system}"
+
+
+def _file_name(description: str) -> str:
+    return hashlib.sha256(f"{_build()} {description}".encode()).hexdigest() + ".program"
+
+
+def _load(path: Path) -> Any:
+    try:
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+            return None
+        _prepare_lapack()
+        with jax.enable_x64(True):
+            program = serialize_executable.deserialize_and_load(
+                *pickle.loads(stored[32:]), execution_devices=jax.devices()[:1]
+            )
+        path.touch()
+    except Exception:  # whatever is wrong with a stored program, compiling it again is the remedy
+        return None
+    return program
+
+
+@cache
+def _prepare_lapack() -> None:
+    """JAX finds LAPACK's routines while it lowers a call to one. A stored program skips that, and would crash."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))

@@ -1,0 +1,104 @@
+"""Running Thomas' and Chen's solvers on a study, and turning their status codes into errors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxncc.core.chen import ChenData, Variant, chen_weights
+from jaxncc.core.custom import apply_h
+from jaxncc.core.rescue import rescue
+from jaxncc.core.roots import Root, solve_chen, solve_thomas
+from jaxncc.core.solver import Status
+from jaxncc.core.tiles import Tiles, collect, over_tiles, spread
+from jaxncc.core.variance import covariance
+from jaxncc.errors import DataError
+from jaxncc.models import programs
+from jaxncc.models.contrasts import Contrasts
+from jaxncc.models.identify import no_root
+from jaxncc.models.pools import Pools
+from jaxncc.tables.study import Study, sets_named
+
+RESCUED = "Newton's method failed from Thomas' estimate. This root was found by L-BFGS on the squared score."
+
+
+class Numbers(NamedTuple):
+    """A root in the user's units."""
+
+    beta: np.ndarray
+    covariance: np.ndarray
+    influence: np.ndarray  # (padded sets, d)
+
+
+def in_users_units(root: Root, basis: np.ndarray, variance: str) -> Numbers:
+    """The estimate, its covariance and its influences."""
+    # With the basis inside the Jacobian, the large array of influences is multiplied only once.
+    jacobian = np.asarray(root.found.jacobian)
+    spread, influence = covariance(jacobian @ np.linalg.inv(basis), root.scores, "sandwich")
+    if variance == "model":
+        spread = basis @ covariance(jacobian, root.scores[:0], "model")[0] @ basis.T
+    return Numbers(basis @ root.found.beta, spread, influence)
+
+
+def start_thomas(contrasts: Contrasts) -> None:
+    """Begin to compile Thomas' program."""
+    zero = np.zeros(len(contrasts.terms))
+    programs.start(solve_thomas, contrasts.blocks, contrasts.multiplier, zero, ties=contrasts.ties)
+
+
+def thomas_root(contrasts: Contrasts) -> Root:
+    """Solve U_P = 0."""
+    zero = np.zeros(len(contrasts.terms))
+    root = programs.run(solve_thomas, contrasts.blocks, contrasts.multiplier, zero, ties=contrasts.ties)
+    if root.found.status != Status.CONVERGED:
+        remedy = (
+            "That happens when terms separate cases from controls in every set where they differ. "
+            "Use firth=True (--firth) for a finite penalised estimate, or merge rare levels, or drop the term."
+        )
+        raise no_root(root.found, contrasts.basis, contrasts.terms, "Thomas' estimate", remedy)
+    return root
+
+
+def start_chen(contrasts: Contrasts, pools: Pools) -> None:
+    """Begin to compile Chen's program."""
+    zero = np.zeros(len(contrasts.terms))
+    programs.start(solve_chen, pools.data, contrasts.multiplier, zero, variant=pools.variant)
+
+
+def chen_root(study: Study, contrasts: Contrasts, pools: Pools, pilot: Root) -> tuple[Root, bool]:
+    """Solve U = 0. The flag says that Newton's method alone did not."""
+    arrays = pools.data, contrasts.multiplier, pilot.found.beta
+    root = programs.run(solve_chen, *arrays, variant=pools.variant)
+    if root.found.status == Status.CONVERGED:
+        return root, False
+    if pools.variant.custom:
+        _check_own_function(study, pools, pilot)
+    rescued = programs.run(solve_chen, *arrays, variant=pools.variant, solver=rescue)
+    if rescued.found.status == Status.CONVERGED:
+        return rescued, True
+    remedy = "Minimising the squared score found no root either. " + (
+        "Check that your function varies with every term." if pools.variant.h else "Use method='thomas'."
+    )
+    raise no_root(root.found, contrasts.basis, contrasts.terms, "Chen's estimate", remedy)
+
+
+def _not_finite(data: ChenData, pilot: np.ndarray, variant: Variant) -> jnp.ndarray:
+    def total(one: Tiles, time: jnp.ndarray) -> jnp.ndarray:
+        assert variant.h is not None
+        return apply_h(variant.h, one, time, data.basis @ pilot).sum(axis=0)
+
+    if variant.h is None:
+        values = chen_weights(pilot, data, variant.weight)
+    else:
+        values = [over_tiles(total, block, spread(data.time, block)) for block in data.blocks]
+    return ~jnp.isfinite(collect([each.sum(axis=1) for each in values], data.blocks, len(data.time)))
+
+
+def _check_own_function(study: Study, pools: Pools, pilot: Root) -> None:
+    wrong = programs.run(_not_finite, pools.data, pilot.found.beta, variant=pools.variant)[: len(study.labels)]
+    if wrong.any():
+        fault = "h returned NaN or infinity" if pools.variant.h else "weight returned NaN, infinity or less than 0"
+        raise DataError(
+            f"{fault} in {sets_named(study.labels[wrong])}. It must be finite for every z, which is centred "
+            "by the removal of drift and so can be negative; detrend=False passes z as it is."
+        )

@@ -1,0 +1,189 @@
+"""What every fitted Cox model offers: coefficients, intervals, Wald tests and predictions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxncc.errors import DataError
+from jaxncc.results.hypotheses import ChiSquare, described, restrictions
+from jaxncc.results.layout import Summary, number, p_value
+from jaxncc.tables.design import Encoding, encode_rows
+from jaxncc.tables.reading import Source, read
+from jaxncc.text import listed
+
+Rows = Source | Mapping[str, Any]
+
+
+def quantile(alpha: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        raise DataError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {listed([alpha])}.")
+    return float(-ndtri(alpha / 2))
+
+
+def level(alpha: float) -> str:
+    """'95%' for 0.05."""
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def as_rows(rows: Rows) -> pd.DataFrame:
+    """A table, or a dict of values or of lists of them."""
+    if not isinstance(rows, Mapping):
+        return read(rows)
+    return pd.DataFrame(dict(rows) if any(np.ndim(value) for value in rows.values()) else [dict(rows)])
+
+
+def _exp(values: Any) -> Any:
+    with np.errstate(over="ignore"):  # a covariate in tiny units has a hazard ratio past the largest float
+        return np.exp(values)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimates:
+    """Log hazard ratios and their covariance. Every pandas object is made afresh, so none can change them."""
+
+    method: str
+    formula: str
+    ties: str
+    variance: str
+    n_iter: int
+    llf: float | None
+    n_rows: int
+    n_cases: int
+    notes: tuple[str, ...]  # what was dropped or left out, and why
+    _terms: tuple[str, ...]
+    _beta: np.ndarray
+    _covariance: np.ndarray
+    _encoding: Encoding
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, index=pd.Index(self._terms, name="term"), name=name, copy=True)
+
+    @property
+    def converged(self) -> bool:
+        """Always true: a fit that does not converge raises `ConvergenceError`."""
+        return True
+
+    @property
+    def params(self) -> pd.Series:
+        """The log hazard ratios."""
+        return self._series(self._beta, "coef")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(np.sqrt(np.diagonal(self._covariance)), "se(coef)")
+
+    @property
+    def hazard_ratios(self) -> pd.Series:
+        """exp(params)."""
+        return self._series(_exp(self._beta), "exp(coef)")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for a hazard ratio of 1."""
+        return self._series(2 * ndtr(-np.abs(self._beta) / self.bse.to_numpy()), "p")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        return pd.DataFrame(self._covariance, index=self.params.index, columns=list(self._terms), copy=True)
+
+    def _bounds(self, alpha: float) -> np.ndarray:
+        return self._beta[:, None] + np.outer(self.bse, [-quantile(alpha), quantile(alpha)])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals for `params`, with the bounds in columns 0 and 1 as statsmodels has them."""
+        return pd.DataFrame(self._bounds(alpha), index=self.params.index, copy=True)
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row a term, with the columns of lifelines' `summary`."""
+        return _table(self.params, self.bse, self._bounds(alpha), self.pvalues, alpha)
+
+    def wald_test(self, hypothesis: Any = None) -> ChiSquare:
+        """Test several restrictions at once. By default, that every coefficient is zero.
+
+        `hypothesis` is a term ("C(stage)" means all its levels), an equation ("a - b = 0"), a list of
+        those, a dict of weights by term, or a matrix R for Rβ = 0.
+        """
+        matrix, value = restrictions(hypothesis, self._terms, self._encoding)
+        spread = matrix @ self._covariance @ matrix.T
+        scale = np.sqrt(np.diagonal(spread))
+        spread, gap = spread / np.outer(scale, scale), (matrix @ self._beta - value) / scale
+        if np.linalg.matrix_rank(spread) < len(spread):
+            raise DataError("These restrictions repeat or contradict one another. Leave one out.")
+        return ChiSquare.of(gap @ np.linalg.solve(spread, gap), len(gap))
+
+    def contrast(self, combination: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate linear combinations such as "a - b", written as for `wald_test`. One row for each."""
+        matrix, value = restrictions(combination, self._terms, self._encoding)
+        names = [described(row, own, self._terms) for row, own in zip(matrix, value, strict=True)]
+        coef = pd.Series(matrix @ self._beta - value, index=pd.Index(names, name="contrast"))
+        se = self._spread(matrix)
+        bounds = coef.to_numpy()[:, None] + np.outer(se, [-quantile(alpha), quantile(alpha)])
+        return _table(coef, se, bounds, 2 * ndtr(-np.abs(coef / se)), alpha)
+
+    def _spread(self, rows: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.einsum("ra,ab,rb->r", rows, self._covariance, rows))
+
+    def predict(
+        self, data: Rows, *, reference: Rows | None = None, interval: bool = False, alpha: float = 0.05
+    ) -> Any:
+        """Each row's hazard relative to the one-row `reference`, or else to all terms at zero.
+
+        Returns a Series, or with `interval` a frame that adds Wald bounds. A row with a missing value
+        gets NaN.
+        """
+        frame = as_rows(data)
+        z, offset = encode_rows(frame, self._encoding, list(self._terms))
+        if reference is not None:
+            base, base_offset = encode_rows(as_rows(reference), self._encoding, list(self._terms))
+            if len(base) != 1 or np.isnan(base).any():
+                raise DataError("reference= must be one row with no missing value.")
+            z, offset = z - base, offset - base_offset
+        log = z @ self._beta + offset
+        if not interval:
+            return pd.Series(_exp(log), index=frame.index, name="relative_hazard")
+        margin = quantile(alpha) * self._spread(z)
+        table = {"relative_hazard": log, "lower": log - margin, "upper": log + margin}
+        return _exp(pd.DataFrame(table, index=frame.index))
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _facts(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def _ratio_cells(self, alpha: float) -> dict[str, list[str]]:
+        return {
+            "HR": [number(ratio) for ratio in self.hazard_ratios],
+            f"{level(alpha)} CI": [" to ".join(map(number, pair)) for pair in _exp(self._bounds(alpha))],
+            "p": [p_value(p) for p in self.pvalues],
+        }
+
+    def _cells(self, alpha: float) -> pd.DataFrame:
+        table = {"term": list(self._terms), "coef": self._beta, "se": self.bse.to_numpy()}
+        return pd.DataFrame(table | self._ratio_cells(alpha))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Hazard ratios, intervals and p-values, with what was used and dropped, as text."""
+        facts = [("Formula", self.formula), *self._facts(), *(("Note", note) for note in self.notes)]
+        return Summary.of(self._title(), self._cells(alpha), facts)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _table(coef: pd.Series, se: Any, bounds: np.ndarray, p: Any, alpha: float) -> pd.DataFrame:
+    table = pd.DataFrame({"coef": coef, "exp(coef)": _exp(coef), "se(coef)": se})
+    for name, values in (("coef", bounds), ("exp(coef)", _exp(bounds))):
+        table[f"{name} lower {level(alpha)}"], table[f"{name} upper {level(alpha)}"] = values.T
+    with np.errstate(divide="ignore"):
+        return table.assign(**{"cmp to": 0.0, "z": coef / se, "p": p, "-log2(p)": -np.log2(p)})

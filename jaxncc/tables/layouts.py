@@ -1,0 +1,116 @@
+"""Which columns hold the sets, times and strata: the user's arguments, or a layout that is recognised."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.errors import DataError
+from jaxncc.tables import sampled
+from jaxncc.tables.columns import as_numbers, find_column
+from jaxncc.tables.formula import Formula
+from jaxncc.tables.spelling import folded
+from jaxncc.text import listed
+
+Columns = Hashable | Iterable[Hashable] | None
+
+# Each program's columns for the set, the case flag and the time.
+_PROGRAMS = {"ccwc": ("set", "fail", "time"), "sttocc": ("_set", "_case", "_time")}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The roles of a study's columns."""
+
+    sets: tuple[Hashable, ...]
+    time: Hashable | None
+    matched_on: tuple[Hashable, ...]
+    source: str | None = None  # the program whose columns were recognised
+    case: Hashable | None = None  # that program's case flag
+    weight: Hashable | None = None  # sampling weights, whose logarithm is an offset
+    design: str | None = None  # one of `sampled.DESIGNS`
+
+    @property
+    def unpoolable(self) -> str | None:
+        """The feature of the design that rules out Chen's estimator, if it has one."""
+        first = (self.design or "").split("+")[0]
+        return first if first in (sampled.CALIPER, sampled.COUNTER_MATCHED) else None
+
+
+def find_layout(
+    frame: pd.DataFrame, formula: Formula, sets: Columns, time: Hashable | None, matched_on: Columns
+) -> Layout:
+    """The user's arguments come first; a known layout supplies what they leave out."""
+    named, in_formula = _columns(frame, sets, "sets="), _columns(frame, formula.strata, "strata()")
+    if named and in_formula and set(named) != set(in_formula):
+        raise DataError(
+            f"sets= names {listed(named)} but strata() names {listed(in_formula)}. Both mean the sampled "
+            "sets: give one. Variables that the controls were matched on go in matched_on=."
+        )
+    named, matched = named or in_formula, _columns(frame, matched_on, "matched_on=")
+    time = None if time is None else find_column(frame, time, "time=")
+    present = {folded(label): label for label in frame.columns.tolist()}
+    if sampled.SET in present:
+        return _sampled(frame, present, named, time, matched)
+    for source, roles in _PROGRAMS.items():
+        if all(role in present for role in roles):
+            own_sets, case, own_time = (find_column(frame, role, source) for role in roles)
+            if not named:
+                return Layout((own_sets,), own_time if time is None else time, matched, source, case)
+            if named == (own_sets,):
+                return Layout(named, time, matched, source, case)
+    if not named:
+        raise DataError(
+            "Say which column marks the sampled sets: sets= (--sets), or + strata(column) in the formula. "
+            f"The columns are {listed(frame.columns.tolist(), 20)}."
+        )
+    return Layout(named, time, matched)
+
+
+def _columns(frame: pd.DataFrame, names: Columns, role: str) -> tuple[Hashable, ...]:
+    if names is None:
+        return ()
+    if isinstance(names, pd.Series | np.ndarray):
+        raise DataError(f"{role} takes names of columns, not their values. Add the values to the data.")
+    many = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    return tuple(dict.fromkeys(find_column(frame, name, role) for name in many))
+
+
+def _sampled(
+    frame: pd.DataFrame,
+    present: dict[str, Hashable],
+    named: tuple[Hashable, ...],
+    time: Hashable | None,
+    matched: tuple[Hashable, ...],
+) -> Layout:
+    if sampled.FORMAT in present and (as_numbers(frame, present[sampled.FORMAT]) > sampled.FORMAT_VERSION).any():
+        raise DataError(
+            f"This study was sampled by a newer jaxncc ({sampled.FORMAT} is over {sampled.FORMAT_VERSION}). "
+            "Upgrade jaxncc."
+        )
+    design = None
+    if sampled.DESIGN in present:
+        found = [str(name).strip().lower() for name in frame[present[sampled.DESIGN]].dropna().unique()]
+        if unknown := [name for name in found if name not in sampled.DESIGNS]:
+            raise DataError(
+                f"Column {sampled.DESIGN} has {listed(unknown)}. It must be one of {listed(sampled.DESIGNS, 9)}."
+            )
+        design = max(found, key=sampled.DESIGNS.index, default=None)  # the most restrictive
+    needed = [sampled.WEIGHT] if (design or "").startswith(sampled.COUNTER_MATCHED) else []
+    needed += [sampled.STRATUM] if design == sampled.MATCHED and not matched else []
+    if lost := [name for name in needed if name not in present]:
+        raise DataError(f"A {design} study needs its column {lost[0]}. Keep all the ncc_ columns.")
+    own_sets = present[sampled.SET]
+    # Studies stacked in one table are told apart by a second column of sets, and are not pooled together.
+    matched += tuple(name for name in named if own_sets in named and name != own_sets)
+    matched += (present[sampled.STRATUM],) if sampled.STRATUM in present else ()
+    return Layout(
+        sets=named or (own_sets,),
+        time=present.get(sampled.TIME) if time is None else time,
+        matched_on=tuple(dict.fromkeys(matched)),
+        source="jaxncc",
+        case=present.get(sampled.CASE),
+        weight=present.get(sampled.WEIGHT),
+        design=design,
+    )

@@ -1,0 +1,214 @@
+"""A checked study: its informative sets, in order of stratum and time, and what was dropped."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.errors import DataError
+from jaxncc.tables.columns import as_codes, as_flag, as_numbers, as_times, rows_named
+from jaxncc.tables.design import Design, Variables, build_design, complete_rows, missing_in, read_outcome, read_variables
+from jaxncc.tables.formula import Formula
+from jaxncc.tables.layouts import Layout
+from jaxncc.tables.ordering import sort_order
+from jaxncc.tables.padding import Ragged
+from jaxncc.text import counted, listed
+
+
+@dataclass(frozen=True)
+class Study:
+    """`sets` refers to the rows of the design and of `case`."""
+
+    design: Design
+    case: np.ndarray
+    positions: np.ndarray  # of the design's rows in the frame
+    sets: Ragged
+    time: np.ndarray | None
+    stratum: np.ndarray
+    labels: pd.Index
+    by_label: np.ndarray  # the sets in the order of their labels
+    notes: tuple[str, ...]  # what was dropped
+
+
+class _Sets:
+    """Rows grouped by set."""
+
+    def __init__(self, frame: pd.DataFrame, layout: Layout, codes: np.ndarray, keep: np.ndarray) -> None:
+        self.frame, self.columns, self.positions = frame, list(layout.sets), np.flatnonzero(keep)
+        codes = self.kept(codes)
+        self.order = np.arange(len(codes)) if (codes[1:] >= codes[:-1]).all() else sort_order(codes)
+        size = np.bincount(codes)
+        self.size = size[size > 0]
+        self.first = np.cumsum(self.size) - self.size
+
+    def kept(self, values: np.ndarray) -> np.ndarray:
+        return values if len(self.positions) == len(values) else values[self.positions]
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.kept(values)[self.order], self.first)
+
+    def span(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        grouped = self.kept(values)[self.order]
+        return np.minimum.reduceat(grouped, self.first), np.maximum.reduceat(grouped, self.first)
+
+    def labels(self, chosen: np.ndarray) -> pd.Index:
+        return _labels(self.frame, self.columns, self.positions[self.order[self.first[chosen]]])
+
+    def named(self, wrong: np.ndarray) -> str:
+        return sets_named(self.labels(wrong))
+
+
+def _labels(frame: pd.DataFrame, columns: list[Hashable], rows: np.ndarray) -> pd.Index:
+    parts = [frame[column].array[rows] for column in columns]
+    return pd.MultiIndex.from_arrays(parts, names=columns) if parts[1:] else pd.Index(parts[0], name=columns[0])
+
+
+def sets_named(labels: pd.Index) -> str:
+    """'set 7', or 'sets 3, 9, 11 and 12 more'."""
+    return f"{'set' if len(labels) == 1 else 'sets'} {listed(labels.tolist(), 3)}"
+
+
+def read_study(frame: pd.DataFrame, formula: Formula, layout: Layout) -> Study:
+    """Check the frame against the formula and the layout. Nothing is dropped without a note."""
+    if frame.empty:
+        raise DataError("The data have no rows. Check the file, or the filter that made them.")
+    case, variables = read_outcome(frame, formula), read_variables(frame, formula.variables)
+    _check_outcome(frame, formula, layout, case)
+    codes = as_codes(frame, layout.sets)
+    time = None if layout.time is None else as_times(frame, layout.time)
+    matching = {column: as_codes(frame, [column]) for column in layout.matched_on}
+    weight = _weights(frame, layout)
+
+    missing = {formula.outcome.expr: np.isnan(case), **missing_in(variables)}
+    missing[" or ".join(map(str, layout.sets))] = codes < 0
+    missing |= {column: own < 0 for column, own in matching.items()}
+    missing |= {} if time is None else {layout.time: np.isnan(time)}
+    keep, note = complete_rows(frame, missing)
+    notes = [note] if note else []
+    if not keep.any():
+        raise DataError(f"No row is left. {note} Fill in the values, or leave those columns out.")
+    sets = _Sets(frame, layout, codes, keep)
+    cases = sets.total(case).astype(np.int64)
+    informative = (cases > 0) & (cases < sets.size)
+    if note and (gone := np.setdiff1d(codes[~keep & (codes >= 0)], codes[keep])).size:
+        notes.append(f"That removed every row of {counted(gone.size, 'set')}.")
+    if not informative.all():
+        for lacking, what in ((cases == 0, "case"), (cases == sets.size, "control")):
+            if lacking.any():
+                notes.append(
+                    f"Dropped {counted(int(lacking.sum()), 'set')} without a {what} "
+                    f"({counted(int(sets.size[lacking].sum()), 'row')}): {sets.named(lacking)}."
+                )
+        if not informative.any():
+            raise DataError(
+                f"No set has both a case and a control. {' '.join(notes)} Check that "
+                f"{listed(layout.sets)} marks the sets and {listed([formula.outcome.expr])} the cases."
+            )
+        keep[sets.positions[sets.order[np.repeat(~informative, sets.size)]]] = False
+        sets, cases = _Sets(frame, layout, codes, keep), cases[informative]
+
+    set_time = None if time is None else _set_times(sets, time, layout)
+    stratum = _strata(sets, matching)
+    by_time = sort_order(stratum) if set_time is None else sort_order(stratum, set_time)
+    design = build_design(frame, formula, variables, keep)
+    offset = design.offset
+    if weight is not None and layout.weight not in _offset_columns(formula, variables):
+        offset = np.log(sets.kept(weight)) + (0 if offset is None else offset)
+    # An offset with one value a set cancels from the likelihood, and is no part of the risks that are pooled.
+    design = design._replace(offset=None if offset is None or np.array_equal(*sets.span(offset)) else offset)
+    return Study(
+        design=design,
+        case=sets.kept(case) == 1,
+        positions=sets.positions,
+        sets=Ragged(sets.order, sets.first[by_time], sets.size[by_time], cases[by_time]),
+        time=None if set_time is None else set_time[by_time],
+        stratum=stratum[by_time],
+        labels=sets.labels(by_time),
+        by_label=sort_order(by_time),
+        notes=tuple(notes),
+    )
+
+
+def constant_within_sets(frame: pd.DataFrame, study: Study) -> list[Hashable]:
+    """Columns with one value in each set that could split the strata further, as matching variables do."""
+    rows = study.positions[study.sets.order]
+    same_set = np.ones(len(rows), bool)
+    same_set[study.sets.first] = False
+    found = []
+    for label, column in frame.items():
+        try:
+            codes, distinct = pd.factorize(column.iloc[rows])
+        except TypeError:  # cells such as lists cannot have been matched on
+            continue
+        if (same_set[1:] & (codes[1:] != codes[:-1])).any() or len(distinct) == len(study.labels):
+            continue
+        own = codes[study.sets.first]
+        is_time = study.time is not None and _groups(own, study.time) == _groups(study.time) == len(distinct)
+        if _groups(own, study.stratum) > _groups(study.stratum) and not is_time:
+            found.append(label)
+    return found
+
+
+def _groups(*keys: np.ndarray) -> int:
+    return len(np.unique(np.column_stack(keys), axis=0))
+
+
+def _check_outcome(frame: pd.DataFrame, formula: Formula, layout: Layout, case: np.ndarray) -> None:
+    if layout.case is None or layout.case == formula.outcome.expr:
+        return
+    if (wrong := (case == 1) & (as_flag(frame, layout.case) == 0)).any():
+        raise DataError(
+            f"{listed([formula.outcome.expr])} marks cases where {listed([layout.case])} has controls "
+            f"({rows_named(frame, wrong)}). Someone who has the event later is still a control in an "
+            f"earlier set: put {layout.case} left of ~."
+        )
+
+
+def _weights(frame: pd.DataFrame, layout: Layout) -> np.ndarray | None:
+    if layout.weight is None:
+        return None
+    weight = as_numbers(frame, layout.weight)
+    if (wrong := ~(weight > 0)).any():
+        raise DataError(
+            f"Column {listed([layout.weight])} must be positive, but is not in {rows_named(frame, wrong)}. "
+            "Restore the values that were sampled."
+        )
+    return weight
+
+
+def _offset_columns(formula: Formula, variables: Variables) -> list[Hashable]:
+    return [own.name for name, own in variables.items() if any(name in part.expr for part in formula.offsets)]
+
+
+def _set_times(sets: _Sets, time: np.ndarray, layout: Layout) -> np.ndarray:
+    least, most = sets.span(time)
+    # Times that were computed row by row may differ in their last bits.
+    if (wrong := most - least > 64 * np.spacing(np.abs(most).max())).any():
+        example = np.argmax(wrong)
+        cause = "Give every row the time of its set's case, not its own exit time."
+        if layout.source == "ccwc":
+            cause = (
+                "With origin=, ccwc writes the event age plus each row's own origin. Subtract the origin "
+                "from it, and name the result in time= (--time)."
+            )
+        raise DataError(
+            f"Column {listed([layout.time])} differs within {sets.named(wrong)} (from {least[example]:.10g} "
+            f'to {most[example]:.10g} in the first). {cause} Or use method="thomas" (--method thomas) '
+            "with no time."
+        )
+    return least
+
+
+def _strata(sets: _Sets, matching: dict[Hashable, np.ndarray]) -> np.ndarray:
+    stratum = np.zeros(len(sets.size), np.int64)
+    for column, codes in matching.items():
+        least, most = sets.span(codes)
+        if (wrong := least != most).any():
+            raise DataError(
+                f"Column {listed([column])} differs within {sets.named(wrong)}, so the controls were not "
+                "matched exactly on it. Name the groups that they were matched on; after matching within a "
+                'caliper, use method="thomas" (--method thomas).'
+            )
+        stratum = np.unique(stratum * (most.max() + 1) + least, return_inverse=True)[1]
+    return stratum

@@ -1,0 +1,78 @@
+import io
+import re
+
+import pandas as pd
+import pytest
+
+import jaxncc
+from jaxncc.cli import main
+from tests.sampling.cohorts import HISTORIES, random_cohort
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxncc.DataWarning")
+
+COHORT = random_cohort(0, 60)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    COHORT.to_csv("cohort.csv", index=False)
+
+    def run(flags):
+        named = [word for role, column in HISTORIES.items() for word in (f"--{role}", column)]
+        monkeypatch.setattr("sys.argv", ["jaxncc", "sample", "cohort.csv", *named, *flags.split()])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--controls 2 --match sex,site", {"controls": 2, "match": ["sex", "site"]}),
+        ("--controls all --origin born", {"controls": "all", "origin": "born"}),
+        ("--caliper weight=2 --caliper height=1.5", {"caliper": {"weight": 2, "height": 1.5}}),
+        ("--counter-match exposed", {"counter_match": "exposed"}),
+    ],
+)
+def test_flags_mirror_the_arguments(run, flags, options):
+    code, out, _ = run(f"{flags} --seed 4 --out study.csv")
+    assert (code, out) == (0, "")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("study.csv"), jaxncc.sample(COHORT, **HISTORIES, seed=4, **options)
+    )
+
+
+def test_measurements_come_from_a_second_file(run):
+    table = COHORT[["id"]].drop_duplicates().assign(day=0, bp=lambda rows: rows.id.str[1:].astype(int))
+    table.to_csv("visits.csv", index=False)
+    study = pd.read_csv(io.StringIO(run("--measurements visits.csv --measured-at day")[1]))
+    assert ("s" + study.bp.astype(str)).tolist() == study.id.tolist()
+
+
+def test_the_printed_seed_repeats_an_unseeded_run(run):
+    _, out, err = run("")
+    assert run(re.search(r"--seed \d+", err)[0])[1] == out
+    assert run("")[1] != out
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--caliper weight", "COLUMN=WIDTH"),
+        ("--caliper weight=1 --caliper weight=2", "twice"),
+        ("--controls many", "controls must be"),
+        ("--match gender", "no such column"),
+        ("--start exit --stop entry", "ends before it begins in lines 2, 3, 4"),
+        ("--out cohort.csv", "input file"),
+        ("--out study.xlsx", "writes CSV"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message_and_writes_nothing(run, tmp_path, flags, message):
+    before = (tmp_path / "cohort.csv").read_bytes()
+    code, out, err = run(f"--out study.csv {flags}")
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
