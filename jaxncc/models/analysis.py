@@ -93,7 +93,9 @@ class Analysis:
         plans = [pools.plan(scale) for scale in scales]
         lags = max(plan.windows.lags for plan in plans)
         tree = jax.tree.structure(plans[int(np.argmax([plan.windows.lags == lags for plan in plans]))])
-        stacked = jax.tree.unflatten(tree, [np.stack(each) for each in zip(*map(jax.tree.leaves, plans), strict=True)])
+        stacked = jax.tree.unflatten(
+            tree, [np.stack(each) for each in zip(*map(jax.tree.leaves, plans), strict=True)]
+        )
         roots = programs.run(
             _over_plans, stacked, pools.data, own.multiplier, self.thomas.found.beta, variant=pools.variant
         )
@@ -108,14 +110,20 @@ class Analysis:
             else:
                 warn(f"With {scale:g} times the window there is no finite estimate, so its rows are blank.")
             margin = ndtri(1 - alpha / 2) * se
-            window = {"scale": float(scale), "half_width": scale * half_width, "pooled": int(plan.pooled.sum())}
+            window = {
+                "scale": float(scale),
+                "half_width": scale * half_width,
+                "pooled": int(plan.pooled.sum()),
+            }
             estimate = {"coef": beta, "se": se, "lower": beta - margin, "upper": beta + margin}
             tables.append(pd.DataFrame({"term": own.terms, **window, **estimate}))
         return pd.concat(tables, ignore_index=True)
 
     def sandwich_variances(self) -> np.ndarray:
         """The diagonal of the sandwich, whichever variance the fit reports."""
-        return np.diagonal(in_users_units(self.chen or self.thomas, self.contrasts.basis, "sandwich").covariance)
+        return np.diagonal(
+            in_users_units(self.chen or self.thomas, self.contrasts.basis, "sandwich").covariance
+        )
 
     def jacobians(self) -> dict[str, np.ndarray]:
         """U̇ at the root by each route that exists, in the user's units."""
@@ -138,7 +146,13 @@ def _transformed(time: np.ndarray | None, transform: str) -> np.ndarray:
         raise DataError("This test needs the sets' time. Fit again with time=.")
     if np.ptp(time) == 0 or (transform == "log" and time.min() <= 0):
         raise DataError("This test needs times that differ between sets and, for 'log', are positive.")
-    g = pd.Series(time).rank().to_numpy() if transform == "rank" else np.log(time) if transform == "log" else time
+    g = (
+        pd.Series(time).rank().to_numpy()
+        if transform == "rank"
+        else np.log(time)
+        if transform == "log"
+        else time
+    )
     return (g - g.mean()) / g.std()
 
 
@@ -157,7 +171,9 @@ def _thomas_jacobians(blocks: Blocks, multiplier: Arr, beta: Arr, ties: str) -> 
     return -thomas_information(beta, blocks, multiplier, ties), *numeric
 
 
-def _chen_jacobians(data: ChenData, multiplier: Arr, beta: Arr, pilot: Arr, variant: Variant) -> tuple[Arr, ...]:
+def _chen_jacobians(
+    data: ChenData, multiplier: Arr, beta: Arr, pilot: Arr, variant: Variant
+) -> tuple[Arr, ...]:
     equation = chen_equation(pilot, data, variant)
     closed = None if variant.h else -chen_information(beta, pilot, data, multiplier, variant)
     return closed, *_derivatives(lambda at: equation(at, multiplier), beta)

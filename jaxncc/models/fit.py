@@ -121,7 +121,9 @@ def _read(frame: pd.DataFrame, model: Formula, layout: Layout, *, time_is_option
 def _sampled_columns(frame: pd.DataFrame, model: Formula, layout: Layout) -> pd.DataFrame | None:
     if layout.weight is None:
         return None
-    used = [find_column(frame, name, "The formula") for name in {**model.outcome_variables, **model.variables}]
+    used = [
+        find_column(frame, name, "The formula") for name in {**model.outcome_variables, **model.variables}
+    ]
     own = [label for label in frame.columns if str(label).lower() in sampled.COLUMNS]
     wanted = [*used, *own, *layout.sets, *layout.matched_on, *([] if layout.time is None else [layout.time])]
     return frame[list(dict.fromkeys(wanted))]

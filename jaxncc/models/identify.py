@@ -10,7 +10,9 @@ _ROUNDING = 1e-12  # contrasts this small beside a term's own size are rounding 
 _COLLINEAR = 1e-11  # of a term's variance left unexplained by the terms before it
 
 
-def estimable(names: list[str], moments: np.ndarray, size: np.ndarray, why: str) -> tuple[list[int], list[str]]:
+def estimable(
+    names: list[str], moments: np.ndarray, size: np.ndarray, why: str
+) -> tuple[list[int], list[str]]:
     """The terms to keep, and notes on the rest.
 
     `moments` is the mean of ZZ′ for contrasts, and `size` each term's magnitude before they were taken.
@@ -39,12 +41,18 @@ def estimable(names: list[str], moments: np.ndarray, size: np.ndarray, why: str)
     return kept, [f"Left out {listed(terms, 20)}: {reason}." for terms, reason in reasons if terms]
 
 
-def no_root(found: Solution, basis: np.ndarray, names: list[str], estimate: str, remedy: str) -> ConvergenceError:
+def no_root(
+    found: Solution, basis: np.ndarray, names: list[str], estimate: str, remedy: str
+) -> ConvergenceError:
     """The error for a solver that did not converge, with the terms along which it was escaping."""
     if int(found.status) == Status.SINGULAR or not np.isfinite(found.step).all():
-        return ConvergenceError(f"{estimate} cannot be found: the Jacobian has no inverse at the start. {remedy}")
+        return ConvergenceError(
+            f"{estimate} cannot be found: the Jacobian has no inverse at the start. {remedy}"
+        )
     # In units of each term's own spread, so that their scales do not decide which is named.
     pace = np.abs(basis @ found.step) * np.linalg.norm(np.linalg.inv(basis), axis=0)
     escaping = [name for name, own in zip(names, pace, strict=True) if own >= 0.02 * pace.max()]
     what = "runs off to infinity" if int(found.status) == Status.DIVERGING else "does not settle"
-    return ConvergenceError(f"{estimate} is not finite: the coefficient of {listed(escaping, 10)} {what}. {remedy}")
+    return ConvergenceError(
+        f"{estimate} is not finite: the coefficient of {listed(escaping, 10)} {what}. {remedy}"
+    )

@@ -55,7 +55,9 @@ class Likelihood:
         step = np.linalg.lstsq(free @ here.information @ free, free @ here.slope, rcond=None)[0]
         step /= max(1.0, float(np.linalg.norm(step)) / 2)
         trials = (start + step / 2**halvings for halvings in range(30))
-        return next((at for at in trials if self._run(at, 0 * free).log_likelihood > here.log_likelihood), None)
+        return next(
+            (at for at in trials if self._run(at, 0 * free).log_likelihood > here.log_likelihood), None
+        )
 
     def without(self, terms: list[int]) -> Maximum:
         """The maximum with the coefficients of `terms` at zero."""

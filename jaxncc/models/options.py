@@ -47,7 +47,9 @@ class Options:
                 raise DataError(f"{name}= must be True or False, not {listed([getattr(self, name)])}.")
         for name in ("h", "weight"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
-                raise DataError(f"{name}= takes a function that defines an estimator, not a column or a value.")
+                raise DataError(
+                    f"{name}= takes a function that defines an estimator, not a column or a value."
+                )
         kernel_power(self.kernel)
         choose_variance(self.variance, custom=self.custom)
         if isinstance(self.bandwidth, timedelta | np.timedelta64):
@@ -109,7 +111,11 @@ class Options:
         kernel = _tried(self.kernel, "kernel(x)", (), np.zeros(()))
         with jax.enable_x64(True):
             heights = np.asarray(jax.vmap(kernel)(np.arange(-63, 64) / 64), float)
-        if not (np.isfinite(heights).all() and heights.min() >= 0 < heights[63] and np.allclose(heights, heights[::-1])):
+        if not (
+            np.isfinite(heights).all()
+            and heights.min() >= 0 < heights[63]
+            and np.allclose(heights, heights[::-1])
+        ):
             raise DataError("kernel(x) must be even, finite and not negative on [−1, 1], and positive at 0.")
         return kernel
 

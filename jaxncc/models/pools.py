@@ -53,7 +53,9 @@ def plan_pools(
     variant, kernel = options.variant(len(basis)), options.checked_kernel()
     bandwidth = None if options.bandwidth is None else float(options.bandwidth)
     cases, controls = raw.cases, group_means(raw.blocks, count, cases=False)
-    line = make_timeline(contrasts.padded(study.time), contrasts.padded(study.stratum), cases.count, controls.count)
+    line = make_timeline(
+        contrasts.padded(study.time), contrasts.padded(study.stratum), cases.count, controls.count
+    )
     centre = find_centre(line, cases, controls, detrend=options.detrend)
     blocks = standardise(raw.blocks, centre, basis, detrend=options.detrend, variant=variant)
 
@@ -70,7 +72,9 @@ def plan_pools(
     if bandwidth is not None:
         _check_bandwidth(plan, line, bandwidth, options.literal)
     plan = plan if plan.alone.any() else plan._replace(alone=None)
-    pools = Pools(ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel)
+    pools = Pools(
+        ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel
+    )
     return pools, (cases.mean - centre)[:, :-1], (controls.mean - centre)[:, :-1]
 
 

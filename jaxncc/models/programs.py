@@ -118,9 +118,16 @@ def _options(*, hasty: bool) -> dict[str, Any] | None:
 def _build() -> str:
     """Everything apart from its input that a program depends on."""
     package = Path(__file__).parents[1]
-    sources = b"".join(path.read_bytes() for part in ("core", "models") for path in sorted(package.glob(f"{part}/*.py")))
+    sources = b"".join(
+        path.read_bytes() for part in ("core", "models") for path in sorted(package.glob(f"{part}/*.py"))
+    )
     device = jax.devices()[0]
-    system = (jax.__version__, device.client.platform_version, device.device_kind, os.environ.get("XLA_FLAGS"))
+    system = (
+        jax.__version__,
+        device.client.platform_version,
+        device.device_kind,
+        os.environ.get("XLA_FLAGS"),
+    )
     return f"{hashlib.sha256(sources).hexdigest()} {system}"
 
 

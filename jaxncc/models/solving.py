@@ -95,9 +95,15 @@ def _not_finite(data: ChenData, pilot: np.ndarray, variant: Variant) -> jnp.ndar
 
 
 def _check_own_function(study: Study, pools: Pools, pilot: Root) -> None:
-    wrong = programs.run(_not_finite, pools.data, pilot.found.beta, variant=pools.variant)[: len(study.labels)]
+    wrong = programs.run(_not_finite, pools.data, pilot.found.beta, variant=pools.variant)[
+        : len(study.labels)
+    ]
     if wrong.any():
-        fault = "h returned NaN or infinity" if pools.variant.h else "weight returned NaN, infinity or less than 0"
+        fault = (
+            "h returned NaN or infinity"
+            if pools.variant.h
+            else "weight returned NaN, infinity or less than 0"
+        )
         raise DataError(
             f"{fault} in {sets_named(study.labels[wrong])}. It must be finite for every z, which is centred "
             "by the removal of drift and so can be negative; detrend=False passes z as it is."

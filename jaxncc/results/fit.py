@@ -17,7 +17,11 @@ from jaxncc.text import counted, listed
 if TYPE_CHECKING:
     from jaxncc.models.analysis import Analysis
 
-_NAMES = {"thomas": "Thomas' estimator", "chen": "Chen's estimator", "chen-one-step": "One-step Chen estimator"}
+_NAMES = {
+    "thomas": "Thomas' estimator",
+    "chen": "Chen's estimator",
+    "chen-one-step": "One-step Chen estimator",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -150,6 +154,8 @@ class Fit(Estimates):
         if self.pooling:
             own = self.pooling
             facts += [("Window", own.window), ("Pooling", own.fates), ("Check", own.verdict)]
-        intervals = "penalised profile likelihood" if self.firth else f"Wald, from the {self.variance} variance"
+        intervals = (
+            "penalised profile likelihood" if self.firth else f"Wald, from the {self.variance} variance"
+        )
         facts.append(("Intervals", intervals))
         return facts + ([] if self.llf is None else [("Likelihood", f"log likelihood {self.llf:.4f}")])

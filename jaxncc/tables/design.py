@@ -89,7 +89,11 @@ def complete_rows(frame: pd.DataFrame, missing: Mapping[Hashable, np.ndarray]) -
 
 
 def build_design(
-    frame: pd.DataFrame, formula: Formula, variables: Variables, keep: np.ndarray, known: Encoding | None = None
+    frame: pd.DataFrame,
+    formula: Formula,
+    variables: Variables,
+    keep: np.ndarray,
+    known: Encoding | None = None,
 ) -> Design:
     """The covariates of the rows in the mask `keep`, which lack no variable. `known` reuses an encoding."""
     everyone = bool(keep.all())
@@ -110,7 +114,9 @@ def build_design(
             _check_finite(frame, keep, name, column)
     if known and encoding.names != known.names:
         changed = sorted(set(known.names) - set(encoding.names))
-        raise DataError(f"These rows do not give the fitted terms {listed(changed)}. Check the columns' types.")
+        raise DataError(
+            f"These rows do not give the fitted terms {listed(changed)}. Check the columns' types."
+        )
     offset = None
     for factor in formula.offsets:
         with _evaluating(factor.expr):
@@ -170,9 +176,7 @@ def _evaluating(what: str) -> Iterator[None]:
 def _value(factor: Factor, values: Variables, state: dict[str, Any]) -> Any:
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         return values[factor.expr]
-    context = LayeredMapping(
-        LayeredMapping(values, name="data"), FUNCTIONS
-    )
+    context = LayeredMapping(LayeredMapping(values, name="data"), FUNCTIONS)
     return stateful_eval(factor.expr, context, None, state, None)
 
 

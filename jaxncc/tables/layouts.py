@@ -84,7 +84,10 @@ def _sampled(
     time: Hashable | None,
     matched: tuple[Hashable, ...],
 ) -> Layout:
-    if sampled.FORMAT in present and (as_numbers(frame, present[sampled.FORMAT]) > sampled.FORMAT_VERSION).any():
+    if (
+        sampled.FORMAT in present
+        and (as_numbers(frame, present[sampled.FORMAT]) > sampled.FORMAT_VERSION).any()
+    ):
         raise DataError(
             f"This study was sampled by a newer jaxncc ({sampled.FORMAT} is over {sampled.FORMAT_VERSION}). "
             "Upgrade jaxncc."

@@ -8,7 +8,15 @@ import pandas as pd
 
 from jaxncc.errors import DataError
 from jaxncc.tables.columns import as_codes, as_flag, as_numbers, as_times, rows_named
-from jaxncc.tables.design import Design, Variables, build_design, complete_rows, missing_in, read_outcome, read_variables
+from jaxncc.tables.design import (
+    Design,
+    Variables,
+    build_design,
+    complete_rows,
+    missing_in,
+    read_outcome,
+    read_variables,
+)
 from jaxncc.tables.formula import Formula
 from jaxncc.tables.layouts import Layout
 from jaxncc.tables.ordering import sort_order
@@ -61,7 +69,9 @@ class _Sets:
 
 def _labels(frame: pd.DataFrame, columns: list[Hashable], rows: np.ndarray) -> pd.Index:
     parts = [frame[column].array[rows] for column in columns]
-    return pd.MultiIndex.from_arrays(parts, names=columns) if parts[1:] else pd.Index(parts[0], name=columns[0])
+    return (
+        pd.MultiIndex.from_arrays(parts, names=columns) if parts[1:] else pd.Index(parts[0], name=columns[0])
+    )
 
 
 def sets_named(labels: pd.Index) -> str:
