@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from jaxncc.cli import simulate, table1
+from jaxncc.cli import demo, fit, simulate, table1
 from jaxncc.errors import ConvergenceError, DataError, MissingExtraError
 from jaxncc.text import printable
 
@@ -16,6 +16,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command("demo")(demo.command)
+app.command("fit")(fit.command)
 app.command("simulate")(simulate.command)
 app.command("table1")(table1.command)
 
@@ -31,6 +33,9 @@ def main() -> None:
         app()
     except (DataError, MissingExtraError, OSError) as error:
         _tell("error", error)
+        sys.exit(2)
+    except MemoryError:
+        _tell("error", "There is not enough memory. Use fewer rows or terms, or a larger machine.")
         sys.exit(2)
     except ConvergenceError as error:
         _tell("error", error)

@@ -37,7 +37,7 @@ def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls:
 
 
 def disagreement(difference: np.ndarray, influence: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
-    """For each term, Hausman's p-value for the `difference` of two estimates, given its per-set influences."""
+    """For each term, Hausman's p-value for the `difference` of two estimates, from its influences."""
     variance = np.einsum("sd,sd->d", influence, influence)
     return _two_sided(difference, np.maximum(variance, (_MATERIAL * standard_error / 2.8) ** 2))
 

@@ -17,20 +17,11 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxncc.models import settings
 from jaxncc.writing import atomic
 
 _MOST_PROGRAMS = 64
 
-
-@dataclass
-class Settings:
-    """What the command line changes. A stored program is code, so `folder` must be private to the user."""
-
-    folder: Path | None = None
-    once: bool = False  # each program runs once, so a small one is best compiled in haste
-
-
-settings = Settings()
 _programs: OrderedDict[Any, Future[Any]] = OrderedDict()
 _lock = threading.Lock()
 
@@ -153,5 +144,5 @@ def _load(path: Path) -> Any:
 
 @cache
 def _prepare_lapack() -> None:
-    """JAX finds LAPACK's routines while it lowers a call to one. A stored program skips that, and would crash."""
+    """JAX finds LAPACK while it lowers a call to it. A stored program skips that, and would crash."""
     jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))

@@ -53,7 +53,7 @@ def thomas_root(contrasts: Contrasts) -> Root:
     if root.found.status != Status.CONVERGED:
         remedy = (
             "That happens when terms separate cases from controls in every set where they differ. "
-            "Use firth=True (--firth) for a finite penalised estimate, or merge rare levels, or drop the term."
+            "Use firth=True (--firth) for a finite penalised estimate, merge rare levels, or drop the term."
         )
         raise no_root(root.found, contrasts.basis, contrasts.terms, "Thomas' estimate", remedy)
     return root

@@ -97,7 +97,7 @@ def _sampled(
         found = [str(name).strip().lower() for name in frame[present[sampled.DESIGN]].dropna().unique()]
         if unknown := [name for name in found if name not in sampled.DESIGNS]:
             raise DataError(
-                f"Column {sampled.DESIGN} has {listed(unknown)}. It must be one of {listed(sampled.DESIGNS, 9)}."
+                f"Column {sampled.DESIGN} has {listed(unknown)}. Use one of {listed(sampled.DESIGNS, 9)}."
             )
         design = max(found, key=sampled.DESIGNS.index, default=None)  # the most restrictive
     needed = [sampled.WEIGHT] if (design or "").startswith(sampled.COUNTER_MATCHED) else []

@@ -1,0 +1,77 @@
+"""`jaxncc fit`: fit a sampled study from a file."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Sheet, column_list
+from jaxncc.cli.outputs import Alpha, Json, Out, Outputs, Plot, PlotKind, Report, Save
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def command(
+    data: Annotated[
+        Path, typer.Argument(metavar="FILE", help="The study: a row for each member of each set.")
+    ],
+    formula: Annotated[
+        str, typer.Argument(metavar="FORMULA", help='Such as "case ~ dose + C(stage)". It can run Python.')
+    ],
+    sets: Annotated[list[str] | None, _option("COLUMN", "Marks the sampled sets.")] = None,
+    time: Annotated[str | None, _option("COLUMN", "The set's time, which Chen's estimator needs.")] = None,
+    matched_on: Annotated[
+        list[str] | None, _option("COLUMN", "What the controls were matched on. May be repeated.")
+    ] = None,
+    method: Annotated[
+        str | None, _option("NAME", "chen, thomas or chen-one-step. By default chen, given a time.")
+    ] = None,
+    bandwidth: Annotated[
+        float | None, _option("WIDTH", "The window's half-width in the unit of time. By default automatic.")
+    ] = None,
+    kernel: Annotated[str, _option("NAME", "uniform, epanechnikov or biweight.")] = "uniform",
+    detrend: Annotated[bool, typer.Option(help="Remove the covariates' drift in time.")] = True,
+    ties: Annotated[str, _option("NAME", "For sets with several cases: exact, efron or breslow.")] = "exact",
+    variance: Annotated[str | None, _option("NAME", "model or sandwich. By default model.")] = None,
+    firth: Annotated[
+        bool, typer.Option("--firth", help="Thomas' estimator with Firth's penalty, for small samples.")
+    ] = False,
+    alpha: Alpha = 0.05,
+    as_json: Json = False,
+    out: Out = None,
+    save: Save = None,
+    plot: Plot = None,
+    plot_kind: PlotKind = "forest",
+    report: Report = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    date_order: DateOrder = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit a nested case-control study with Chen's and Thomas' estimators."""
+    outputs = Outputs(alpha, as_json, out, save, plot, plot_kind, report, source=data)
+
+    from jaxncc.models.fit import fit
+    from jaxncc.tables.reading import read
+
+    frame = read(
+        data, encoding=encoding, delimiter=delimiter, decimal=decimal, date_order=date_order, sheet=sheet
+    )
+    result = fit(
+        formula,
+        frame,
+        sets=column_list(sets, frame.columns),
+        time=time,
+        matched_on=column_list(matched_on, frame.columns),
+        method=method,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        detrend=detrend,
+        ties=ties,
+        variance=variance,
+        firth=firth,
+    )
+    outputs.write(result)

@@ -1,0 +1,98 @@
+"""What `fit` and `demo` print and write."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxncc.errors import DataError
+from jaxncc.results.figures import check_figure, save_figure
+from jaxncc.text import listed
+from jaxncc.writing import check_output, write_csv
+
+if TYPE_CHECKING:
+    from jaxncc.results.fit import Fit
+
+_KINDS = ("forest", "window", "influence")
+
+Alpha = Annotated[float, typer.Option("--alpha", metavar="LEVEL", help="0.05 gives 95% intervals.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")]
+Out = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the estimates as CSV.")]
+Save = Annotated[
+    Path | None, typer.Option("--save", metavar="FILE", help="Save the result as JSON, for jaxncc.load.")
+]
+Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf.")]
+PlotKind = Annotated[str, typer.Option("--plot-kind", metavar="NAME", help="forest, window or influence.")]
+Report = Annotated[
+    Path | None, typer.Option("--report", metavar="FILE", help="Write one self-contained HTML page.")
+]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Where a fit goes. Everything is checked before the fit starts."""
+
+    alpha: float
+    as_json: bool
+    out: Path | None
+    save: Path | None
+    plot: Path | None
+    plot_kind: str
+    report: Path | None
+    source: Path | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.alpha < 1:
+            raise DataError(f"--alpha must lie between 0 and 1, such as 0.05 for 95%, not {self.alpha:g}.")
+        if self.plot_kind not in _KINDS:
+            raise DataError(f"--plot-kind must be one of {listed(_KINDS)}, not {listed([self.plot_kind])}.")
+        paths = [path for path in (self.out, self.save, self.plot, self.report) if path is not None]
+        if len({path.expanduser().resolve() for path in paths}) < len(paths):
+            raise DataError("Two outputs have the same file, so one would be lost. Give each its own name.")
+        for path in paths:
+            check_output(path, inputs=[self.source])
+        if self.plot is not None:
+            check_figure(self.plot)
+
+    def write(self, fit: Fit, **labels: Any) -> None:
+        """Write the files and print the result. `labels` are added to the JSON object."""
+        if self.plot is not None:
+            save_figure(fit.plot(self.plot_kind, alpha=self.alpha), self.plot)
+        if self.out is not None:
+            write_csv(_table(fit, self.alpha), self.out, index=True)
+        if self.save is not None:
+            fit.save(self.save)
+        if self.report is not None:
+            fit.report(self.report, alpha=self.alpha)
+        if self.as_json:
+            print(json.dumps(_object(fit, self.alpha) | labels, indent=2, allow_nan=False))
+        else:
+            print(fit.summary(self.alpha))
+
+
+def _table(fit: Fit, alpha: float) -> Any:
+    import pandas as pd
+
+    fits = [fit] if fit.thomas is None else [fit, fit.thomas]
+    return pd.concat([each.to_frame(alpha).assign(method=each.method) for each in fits])
+
+
+def _object(fit: Fit, alpha: float) -> dict[str, Any]:
+    def by_term(values: Any) -> dict[str, float | None]:
+        return {term: value if math.isfinite(value) else None for term, value in values.items()}
+
+    facts = ("method", "formula", "n_sets", "n_cases", "n_rows", "converged", "n_iter", "llf", "variance")
+    return {
+        **{name: getattr(fit, name) for name in facts},
+        **{name: by_term(getattr(fit, name)) for name in ("params", "bse", "hazard_ratios", "pvalues")},
+        "alpha": alpha,
+        "conf_int": {term: bounds.tolist() for term, bounds in fit.conf_int(alpha).iterrows()},
+        "notes": fit.notes,
+        "pooling": fit.pooling and asdict(fit.pooling),
+        "thomas": fit.thomas and _object(fit.thomas, alpha),
+    }
