@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxncc.models.fit import fit as fit
     from jaxncc.results.fit import Fit as Fit
+    from jaxncc.results.storage import load as load
     from jaxncc.sampling.study import sample as sample
     from jaxncc.simulation.results import Simulation as Simulation
     from jaxncc.simulation.runner import simulate as simulate
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Fit": "results.fit",
     "fit": "models.fit",
+    "load": "results.storage",
     "Scenario": "simulation.scenario",
     "Simulation": "simulation.results",
     "simulate": "simulation.runner",

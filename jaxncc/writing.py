@@ -54,6 +54,23 @@ def check_output(path: str | os.PathLike[str], *, inputs: Iterable[object] = ())
         raise DataError(f"{refusal}: the folder '{printable(folder)}' is read-only. Choose another.")
 
 
+def check_replaceable(path: str | os.PathLike[str], opening: str, kind: str) -> None:
+    """Refuse to replace any file but an earlier one of the same `kind`, which begins with `opening`.
+
+    A result cannot know which file its frame was read from, but that file is never of this kind.
+    """
+    check_output(path)
+    target = Path(path).expanduser()
+    if target.is_file():
+        with target.open("rb") as stream:
+            start = b"".join(stream.read(1024).split())
+        if start and not start.startswith(b"".join(opening.encode().split())):
+            raise DataError(
+                f"Cannot write '{printable(path)}': it exists and is not an earlier {kind}, so it may be an "
+                "input file, which would be lost. Choose another name, or delete it first."
+            )
+
+
 @contextmanager
 def atomic(path: str | os.PathLike[str], *, inputs: Iterable[object] = ()) -> Iterator[Path]:
     """Yield a temporary path with the same name, which replaces `path` only if the block succeeds."""

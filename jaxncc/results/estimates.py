@@ -1,7 +1,8 @@
 """What every fitted Cox model offers: coefficients, intervals, Wald tests and predictions."""
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from jaxncc.errors import DataError
 from jaxncc.results.hypotheses import ChiSquare, described, restrictions
 from jaxncc.results.layout import Summary, number, p_value
+from jaxncc.results.versions import versions
 from jaxncc.tables.design import Encoding, encode_rows
 from jaxncc.tables.reading import Source, read
 from jaxncc.text import listed
@@ -60,6 +62,7 @@ class Estimates:
     _beta: np.ndarray
     _covariance: np.ndarray
     _encoding: Encoding
+    _versions: dict[str, str] = field(default_factory=versions)
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, index=pd.Index(self._terms, name="term"), name=name, copy=True)
@@ -151,6 +154,12 @@ class Estimates:
         margin = quantile(alpha) * self._spread(z)
         table = {"relative_hazard": log, "lower": log - margin, "upper": log + margin}
         return _exp(pd.DataFrame(table, index=frame.index))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, without the data, as JSON that `jaxncc.load` reads back exactly."""
+        from jaxncc.results.storage import save
+
+        save(self, path)
 
     def _title(self) -> str:
         raise NotImplementedError

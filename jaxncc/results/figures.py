@@ -1,11 +1,12 @@
 """What every plot shares: new axes, labels that stay text, and saving."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from jaxncc.errors import DataError, require
+from jaxncc.errors import DataError, require, warn
 from jaxncc.text import listed, printable
 from jaxncc.writing import atomic, check_output
 
@@ -25,6 +26,65 @@ def plain(text: object) -> str:
     return printable(text).replace("$", r"\$")
 
 
+def shortened(text: object, most: int) -> str:
+    """At most `most` characters. The middle goes, since levels of one factor differ at the end."""
+    whole = printable(text)
+    return whole if len(whole) <= most else f"{whole[: most // 2 - 1]}…{whole[-(most // 2) :]}"
+
+
+def _lacking(text: Any) -> set[str]:
+    """The characters of a label that none of its fonts has."""
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    lacking = {character for character in text.get_text() if not character.isascii()}
+    for family in text.get_fontfamily() if lacking else ():
+        font = get_font(findfont(FontProperties(family=[family])))
+        lacking = {character for character in lacking if not font.get_char_index(ord(character))}
+    return lacking
+
+
+def _labels(axes: Any) -> list[Any]:
+    from matplotlib.text import Text
+
+    return axes.findobj(Text)
+
+
+def find_fonts(axes: Any) -> Any:
+    """Give labels in other scripts an installed font that has their characters, where there is one."""
+    from matplotlib.font_manager import fontManager, get_font
+
+    needy = {text: lacking for text in _labels(axes) if (lacking := _lacking(text))}
+    wanted = set().union(*needy.values())
+    for entry in fontManager.ttflist:
+        if not wanted:
+            break
+        # Last Resort has a box for every character.
+        if entry.style == "normal" and "Last Resort" not in entry.name and os.path.exists(entry.fname):
+            font = get_font(entry.fname)
+            if found := {character for character in wanted if font.get_char_index(ord(character))}:
+                wanted -= found
+                for text in (text for text, lacking in needy.items() if lacking & found):
+                    text.set_fontfamily([*text.get_fontfamily(), entry.name])
+    return axes
+
+
+def render(axes: Any, target: Path | IO[bytes], form: str) -> None:
+    """Draw the figure of `axes`. In SVG, labels stay text and the viewer's own fonts draw them."""
+    matplotlib = require("matplotlib", "plot", "Plotting")
+    find_fonts(axes)
+    if form != "svg" and (boxes := set().union(*map(_lacking, _labels(axes)))):
+        warn(
+            f"No installed font has {listed(sorted(boxes))}, so the picture shows boxes for them. "
+            "Install one, such as Noto Sans, or save it as .svg."
+        )
+    # Without a salt and a date, the same picture gives the same bytes.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "jaxncc"}
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(form)
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+ .* missing from|Matplotlib currently does not support")
+        axes.figure.savefig(target, format=form, dpi=150, metadata=undated)
+
+
 def check_figure(path: str | os.PathLike[str], *, inputs: Iterable[object] = ()) -> None:
     """Before any long work, make sure that a picture can be drawn and written to `path`."""
     if Path(path).suffix.lower() not in FORMATS:
@@ -38,5 +98,5 @@ def save_figure(axes: Any, path: str | os.PathLike[str], *, inputs: Iterable[obj
     inputs = list(inputs)
     check_figure(path, inputs=inputs)
     with atomic(path, inputs=inputs) as draft:
-        axes.figure.savefig(draft, dpi=150)
+        render(axes, draft, draft.suffix.lower()[1:])
     require("matplotlib.pyplot", "plot", "Plotting").close(axes.figure)

@@ -1,17 +1,20 @@
 """The result of `jaxncc.fit`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxncc.errors import DataError
-from jaxncc.results.estimates import Estimates, quantile
+from jaxncc.results.baseline import Baseline
+from jaxncc.results.estimates import quantile
 from jaxncc.results.hypotheses import ChiSquare, Terms, VarianceCheck, positions
 from jaxncc.results.pooling import Pooling
+from jaxncc.results.risk import RiskEstimates
 from jaxncc.text import counted, listed
 
 if TYPE_CHECKING:
@@ -25,7 +28,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Estimates):
+class Fit(RiskEstimates):
     """A fitted nested case-control study. It cannot be changed.
 
     Attributes:
@@ -71,6 +74,12 @@ class Fit(Estimates):
         if self._analysis is None:
             raise DataError("This needs the data, which a saved result does not hold. Fit the study again.")
         return self._analysis
+
+    def _baseline(self) -> Baseline:
+        from jaxncc.models.sampled_baseline import sampled_baseline
+
+        study = self._study()
+        return sampled_baseline(self, study.sampled, study.layout, self.dfbeta if self.thomas else None)
 
     def _with_likelihood(self, test: str) -> "Analysis":
         if self.method != "thomas":
@@ -123,6 +132,18 @@ class Fit(Estimates):
             table.where(table >= 0) ** 0.5,
             float(max(gap.max() for gap in gaps)),
         )
+
+    def plot(self, kind: str = "forest", ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Draw "forest", "window" or "influence" on `ax` or a new figure, and return the Matplotlib axes."""
+        from jaxncc.results.plots import draw
+
+        return draw(self, kind, ax, alpha)
+
+    def report(self, path: str | os.PathLike[str], *, alpha: float = 0.05) -> None:
+        """Write one self-contained HTML page: estimates, checks, plots, methods and versions."""
+        from jaxncc.results.report import write_report
+
+        write_report(self, path, alpha)
 
     def _title(self) -> str:
         title = _NAMES[self.method] + (" with Firth's penalty" if self.firth else "")

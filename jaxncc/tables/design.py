@@ -20,6 +20,7 @@ from jaxncc.errors import DataError
 from jaxncc.tables.columns import as_covariate, as_flag, find_column, rows_named
 from jaxncc.tables.formula import FUNCTIONS, Formula, parse
 from jaxncc.tables.limits import MOST_CELLS, MOST_TERMS
+from jaxncc.tables.vetting import check_harmless
 from jaxncc.text import counted, listed
 
 Variables = dict[str, pd.Series]
@@ -34,6 +35,7 @@ class Encoding:
     groups: dict[str, list[str]]  # each term of the formula, and the names of its columns
     levels: dict[str, list[Any]]  # of each factor
     state: dict[str, Any]  # knots, means and the like, as formulaic keeps them
+    trusted: bool = True  # False if it was read from a file that anybody may have written
 
     @property
     def names(self) -> list[str]:
@@ -129,6 +131,8 @@ def build_design(
 def encode_rows(frame: pd.DataFrame, encoding: Encoding, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The columns `names` and the offset for new rows, NaN in a row that lacks a variable."""
     formula = parse(encoding.formula)
+    if not encoding.trusted:
+        check_harmless(formula)
     wanted = {name: is_factor or name in encoding.levels for name, is_factor in formula.variables.items()}
     variables = read_variables(frame, wanted)
     keep, _ = complete_rows(frame, missing_in(variables))

@@ -106,6 +106,12 @@ def _tree(factor: Factor) -> tuple[ast.expr, dict[str, str]]:
     return ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body, aliases
 
 
+def python_parts(formula: Formula) -> list[tuple[str, ast.expr, dict[str, str]]]:
+    """Each part of the terms and offsets that is Python: its text, its tree, and its names' stand-ins."""
+    factors = [*_factors(formula.terms), *formula.offsets]
+    return [(own.expr, *_tree(own)) for own in factors if own.eval_method is Factor.EvalMethod.PYTHON]
+
+
 def _called(factor: Factor) -> str | None:
     if factor.eval_method is not Factor.EvalMethod.PYTHON:
         return None

@@ -1,0 +1,102 @@
+"""Saved results: one JSON file with a version and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxncc import __version__
+from jaxncc.errors import DataError
+from jaxncc.results.estimates import Estimates
+from jaxncc.results.records import from_json, to_json
+from jaxncc.text import listed, printable
+from jaxncc.writing import atomic, check_replaceable
+
+FORMAT = "jaxncc-result"
+VERSION = 1
+
+_FOREIGN = "it is not a saved result. Those are written by save() and --save."
+_DAMAGED = "it is cut short, damaged or edited. Copy it again, or fit the study again."
+
+
+def check_save(path: str | os.PathLike[str]) -> None:
+    """Before any long work, make sure that a result can be saved to `path`."""
+    check_replaceable(path, f'{{"format": "{FORMAT}"', "saved result")
+
+
+def save(result: Estimates, path: str | os.PathLike[str]) -> None:
+    """Write `result` whole or not at all."""
+    check_save(path)
+    try:
+        stored = to_json(result)
+    except TypeError as error:
+        raise DataError(f"Cannot save this result: {error}. Put such levels in a column of text.") from error
+    head = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _checksum(stored)}
+    with atomic(path) as draft:
+        draft.write_text(json.dumps(head | {"result": stored}, allow_nan=False) + "\n", encoding="ascii")
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
+    """Read a result that `save` wrote. Nothing in the file is run.
+
+    Args:
+        path: The JSON file.
+        trusted: `predict` computes the saved formula, and by default refuses one that goes beyond arithmetic
+            and the usual transforms. True lets it run any Python, so say it only of your own files.
+
+    Raises:
+        DataError: The file is missing, damaged, not a saved result, or from a newer jaxncc.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"load takes the path of a saved result, not a {type(path).__name__}.")
+    try:
+        return _result(_document(Path(path).expanduser()), trusted)
+    except DataError as error:
+        raise DataError(f"Cannot load '{printable(path)}': {error}") from error.__cause__
+
+
+def _checksum(stored: Any) -> str:
+    return hashlib.sha256(json.dumps(stored, separators=(",", ":")).encode()).hexdigest()
+
+
+def _document(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(1024)
+            # A large file of data that is named by mistake is not read to its end.
+            if FORMAT.encode() not in start.replace(b"\0", b""):
+                raise DataError(_FOREIGN if start else "it is empty.")
+            document = json.loads(start + stream.read())
+    except OSError as error:
+        raise DataError(f"{(error.strerror or 'it cannot be opened').lower()}.") from error
+    except DataError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise DataError(_DAMAGED) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(_FOREIGN)
+    return document
+
+
+def _result(document: dict[str, Any], trusted: bool) -> Estimates:
+    version, stored = document.get("version"), document.get("result")
+    writer = f"jaxncc {listed([document.get('written_by')])}"
+    if type(version) is int and version > VERSION:
+        raise DataError(
+            f"it is in format {version}, from the newer {writer}, and this one reads up to format {VERSION}. "
+            "Upgrade jaxncc."
+        )
+    if version != VERSION or document.get("sha256") != _checksum(stored):
+        raise DataError(_DAMAGED)
+    try:
+        result = from_json(stored, trusted)
+        if not isinstance(result, Estimates):
+            raise TypeError("not a result")
+        result.summary()  # it reads nearly every field, so parts that do not fit together fail here
+    except Exception as error:
+        raise DataError(
+            f"it holds something that jaxncc {__version__} does not know. It is from {writer}: "
+            "if that is newer, upgrade."
+        ) from error
+    return result
