@@ -24,7 +24,7 @@ from jaxncc.results.pooling import Pooling
 from jaxncc.tables import sampled
 from jaxncc.tables.columns import find_column
 from jaxncc.tables.formula import Formula, parse
-from jaxncc.tables.layouts import Columns, Layout, find_layout
+from jaxncc.tables.layouts import Columns, Layout, find_layout, matching_columns
 from jaxncc.tables.reading import Source, read
 from jaxncc.tables.study import Study, constant_within_sets, read_study
 
@@ -125,6 +125,7 @@ def _sampled_columns(frame: pd.DataFrame, model: Formula, layout: Layout) -> pd.
         find_column(frame, name, "The formula") for name in {**model.outcome_variables, **model.variables}
     ]
     own = [label for label in frame.columns if str(label).lower() in sampled.COLUMNS]
+    own += matching_columns(frame)
     wanted = [*used, *own, *layout.sets, *layout.matched_on, *([] if layout.time is None else [layout.time])]
     return frame[list(dict.fromkeys(wanted))]
 

@@ -42,6 +42,7 @@ class Matching:
     n_levels: int  # 1 without counter-matching
     calipers: list[Caliper]
     design: str
+    exact: list[Hashable]  # the columns behind `stratum`
 
 
 def matching(
@@ -70,7 +71,7 @@ def matching(
                 f"{counted(n_levels, 'distinct value')}. Name a column with a few groups."
             )
     design = sampled.design_name(matched=bool(exact), caliper=bool(calipers), counter_matched=n_levels > 1)
-    return Matching(complete_codes(frame, exact), level, n_levels, calipers, design)
+    return Matching(complete_codes(frame, exact), level, n_levels, calipers, design, exact)
 
 
 def _caliper(frame: pd.DataFrame, name: Hashable, width: Width) -> Caliper:

@@ -1,5 +1,6 @@
 """`jaxncc.sample`: a nested case-control study from a cohort."""
 
+import json
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Literal
@@ -138,6 +139,7 @@ def _design_columns(sets: RiskSets, follow: FollowUp, matched: Matching) -> pd.D
             sampled.AT_RISK: sets.at_risk[sets.set],
             sampled.WEIGHT: sets.weight,
             sampled.DESIGN: matched.design,
+            sampled.MATCH: json.dumps([str(column) for column in matched.exact]),
             sampled.FORMAT: sampled.FORMAT_VERSION,
         },
         copy=False,

@@ -1,5 +1,6 @@
 """Which columns hold the sets, times and strata: the user's arguments, or a layout that is recognised."""
 
+import json
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
@@ -66,6 +67,16 @@ def find_layout(
             f"The columns are {listed(frame.columns.tolist(), 20)}."
         )
     return Layout(named, time, matched)
+
+
+def matching_columns(frame: pd.DataFrame) -> list[Hashable]:
+    """The columns that `sample` matched on exactly. Empty unless the study says which, and still has all."""
+    present = {folded(label): label for label in frame.columns.tolist()}
+    try:
+        names = [name for text in frame[present[sampled.MATCH]].unique() for name in json.loads(text)]
+        return list(dict.fromkeys(find_column(frame, name, sampled.MATCH) for name in names))
+    except (KeyError, TypeError, ValueError):
+        return []
 
 
 def _columns(frame: pd.DataFrame, names: Columns, role: str) -> tuple[Hashable, ...]:

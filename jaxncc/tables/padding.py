@@ -52,7 +52,7 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     return spare[skip : skip + math.prod(shape)].reshape(shape)
 
 
-def _rounded_count(count: int) -> int:
+def rounded_count(count: int) -> int:
     """The next power of two, or for large counts the next eighth of one."""
     step = 1 << max(0, (count - 1).bit_length() - (4 if count > 8192 else 0))
     return -(-count // step) * step
@@ -86,7 +86,7 @@ def _padded(shape: Shape, terms: int) -> Shape:
         holds = shared.sets >= shape.sets and shared.slots >= shape.slots and shared.cases >= shape.cases
         if holds and (shared.cases == 1) == (shape.cases == 1) and shared.cost(terms) <= _CHEAP:
             return shared
-    return shape._replace(sets=_rounded_count(shape.sets))
+    return shape._replace(sets=rounded_count(shape.sets))
 
 
 def pad(
@@ -124,4 +124,4 @@ def pad(
                 max_cases=shape.cases,
             )
         )
-    return tuple(blocks), classes[0][0].sets if in_order else max(1024, _rounded_count(len(sets.size)))
+    return tuple(blocks), classes[0][0].sets if in_order else max(1024, rounded_count(len(sets.size)))

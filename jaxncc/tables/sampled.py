@@ -8,9 +8,10 @@ STRATUM = "ncc_stratum"  # sets that may be pooled share it
 AT_RISK = "ncc_at_risk"  # size of the set's eligible risk set, the case included
 WEIGHT = "ncc_weight"  # at risk / sampled, the case in both, within the row's counter-matching level
 DESIGN = "ncc_design"  # one of DESIGNS
+MATCH = "ncc_match"  # a JSON list of the columns that were matched on exactly
 FORMAT = "ncc_format"  # FORMAT_VERSION at the time of writing
 
-COLUMNS = (SET, CASE, TIME, ROW, STRATUM, AT_RISK, WEIGHT, DESIGN, FORMAT)
+COLUMNS = (SET, CASE, TIME, ROW, STRATUM, AT_RISK, WEIGHT, DESIGN, MATCH, FORMAT)
 FORMAT_VERSION = 1
 
 SIMPLE = "simple"

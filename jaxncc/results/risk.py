@@ -1,0 +1,178 @@
+"""The baseline hazard, absolute risk and its plot, for any fit that has a baseline."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxncc.errors import DataError, warn
+from jaxncc.results.baseline import Baseline, Curves, group_values
+from jaxncc.results.estimates import Estimates, Rows, as_rows, level, quantile
+from jaxncc.results.figures import new_axes, plain
+from jaxncc.tables import sampled
+from jaxncc.tables.columns import rows_named
+from jaxncc.tables.design import encode_rows
+from jaxncc.tables.spelling import folded
+from jaxncc.text import listed
+
+_MOST_CURVES = 10  # Matplotlib's colours then repeat
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RiskEstimates(Estimates):
+    """Estimates that also give absolute risk. Times are on the analysis scale: days, for dates."""
+
+    def _baseline(self) -> Baseline:
+        raise NotImplementedError
+
+    def baseline_hazard(self, times: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The cumulative hazard with every term at zero, in each stratum, at `times` or at each case's time.
+
+        The columns are those of the strata, then time, cumulative_hazard, se, lower and upper.
+        """
+        baseline, zero, parts = self._baseline(), np.zeros((1, len(self._terms))), []
+        chosen = None if times is None else _times(times, "times")
+        for stratum in range(len(baseline.groups)):
+            steps = baseline.steps(stratum, -np.inf)
+            stops = np.unique(baseline.time[steps]) if chosen is None else chosen
+            log, se = baseline.curves(steps, stops, zero, zero[:, 0], self._covariance)
+            parts.append([np.full(len(stops), stratum), stops, log[0], se[0]])
+        strata, stops, log, se = map(np.concatenate, zip(*parts, strict=True))
+        _check_followed(baseline, strata, -np.inf, stops)
+        table = pd.DataFrame([baseline.groups[own] for own in strata], columns=list(baseline.columns))
+        names = ["time", "cumulative_hazard", "se", "lower", "upper"]
+        values = np.column_stack([stops, *_hazards(Curves(log, se), alpha)])
+        return pd.concat([table, pd.DataFrame(values, columns=names)], axis=1)
+
+    def absolute_risk(
+        self, data: Rows, stop: ArrayLike, *, start: float | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The chance of the event in (start, stop] for someone free of it at `start`, with no competing risk.
+
+        Args:
+            data: Rows of covariates, held fixed over the interval, and of any columns that mark strata.
+            stop: One time, or several.
+            start: By default, the beginning of follow-up.
+            alpha: 0.05 gives 95% intervals. They are symmetric in the log of the cumulative hazard.
+
+        Returns:
+            stop, risk, se, lower and upper for each row and stop, under the row's index. A row with a
+            missing value gets NaN, and so do `se` and `upper` where the interval holds no case.
+        """
+        baseline, frame, stops, begin = self._baseline(), as_rows(data), _times(stop, "stop"), _start(start)
+        if (stops <= begin).any():
+            raise DataError(f"stop must be after start, but {stops.min():g} is not after {begin:g}.")
+        z, offset = encode_rows(unweighted(frame), self._encoding, list(self._terms))
+        strata = np.where(np.isnan(z).any(axis=1), -1, baseline.strata_of(frame))
+        known = np.unique(strata[strata >= 0])
+        _check_followed(baseline, known[:, None], begin, stops)
+        log, se = np.full((2, len(frame), len(stops)), np.nan)
+        for stratum in known:
+            rows, steps = strata == stratum, baseline.steps(stratum, begin)
+            predictor = z[rows] @ self._beta + offset[rows]
+            log[rows], se[rows] = baseline.curves(steps, stops, z[rows], predictor, self._covariance)
+        hazard, spread, lower, upper = _hazards(Curves(log.ravel(), se.ravel()), alpha)
+        table = {"stop": np.tile(stops, len(frame)), "risk": -np.expm1(-hazard)}
+        table |= {"se": spread * np.exp(-hazard), "lower": -np.expm1(-lower), "upper": -np.expm1(-upper)}
+        return pd.DataFrame(table, index=frame.index.repeat(len(stops)))
+
+    def plot_risk(
+        self,
+        data: Rows,
+        stop: float | None = None,
+        *,
+        start: float | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw each row's absolute risk up to `stop`, or its last case, with pointwise intervals.
+
+        Returns the Matplotlib axes.
+        """
+        baseline, frame, begin = self._baseline(), as_rows(data), _start(start)
+        if not 0 < len(frame) <= _MOST_CURVES:
+            raise DataError(f"Give 1 to {_MOST_CURVES} rows, one for each curve, not {len(frame):,}.")
+        end, curves = [] if stop is None else _times(stop, "stop", single=True).tolist(), []
+        for row, stratum in enumerate(baseline.strata_of(frame)):
+            times = baseline.time[baseline.steps(stratum, begin)]
+            stops = np.union1d(times[times <= min(end, default=np.inf)], end)
+            curve = (
+                self.absolute_risk(frame.iloc[[row]], stops, start=start, alpha=alpha) if stops.size else None
+            )
+            if curve is None or not (curve["risk"] > 0).any():
+                raise DataError(
+                    f"There is no curve for {rows_named(frame, row)}: a value is missing, or the interval "
+                    "holds no case. Complete the row, or widen the interval."
+                )
+            # Age or calendar time has no meaningful zero, so such a curve begins at its first case.
+            first = 0.0 if 0 <= stops[0] <= np.ptp(stops) / 2 else stops[0]
+            opening = pd.DataFrame(0.0, [0], curve.columns).assign(stop=first if start is None else begin)
+            curves.append(pd.concat([opening, curve]))
+        return _draw(new_axes(ax), curves, _labels(frame), alpha)
+
+
+def unweighted(frame: pd.DataFrame) -> pd.DataFrame:
+    """Sampling weights that the formula takes as an offset are no part of anybody's hazard."""
+    labels = [label for label in frame.columns if folded(label) == sampled.WEIGHT]
+    return frame.assign(**dict.fromkeys(labels or [sampled.WEIGHT], 1.0))
+
+
+def _times(values: Any, role: str, *, single: bool = False) -> np.ndarray:
+    times = np.atleast_1d(values)
+    is_numbers = times.dtype.kind in "iuf" and times.ndim == 1 and np.isfinite(times).all()
+    if not is_numbers or not times.size or (single and times.size > 1):
+        raise DataError(
+            f"{role} must be {'one number' if single else 'one or more numbers'} on the analysis time scale "
+            f"(for dates, days since the origin or since 1970), not {listed(times.ravel()) or 'nothing'}."
+        )
+    return times.astype(float)
+
+
+def _start(start: float | None) -> float:
+    return -np.inf if start is None else float(_times(start, "start", single=True)[0])
+
+
+def _check_followed(baseline: Baseline, strata: np.ndarray, start: float, stops: np.ndarray) -> None:
+    first, last = baseline.followed[strata, 0], baseline.followed[strata, 1]
+    if (outside := (stops > last) | (stops < first) | (-np.inf < start < first.max(initial=-np.inf))).any():
+        first, last = (np.broadcast_to(edge, outside.shape)[outside][0] for edge in (first, last))
+        span = f"up to {last:.6g}" if first == -np.inf else f"from {first:.6g} to {last:.6g}"
+        warn(
+            f"The data inform the hazard only {span}. Outside that it counts as zero, so the result is too "
+            "low. Ask for times within it, in the unit of the analysis."
+        )
+
+
+def _hazards(curves: Curves, alpha: float) -> tuple[np.ndarray, ...]:
+    """Λ, its standard error and its bounds."""
+    margin = quantile(alpha) * curves.se
+    with np.errstate(over="ignore"):
+        hazard = np.exp(curves.log)
+        lower = np.where(curves.log == -np.inf, 0, np.exp(curves.log - margin))
+        return hazard, hazard * curves.se, lower, np.exp(curves.log + margin)
+
+
+def _labels(frame: pd.DataFrame) -> list[str]:
+    """What tells the rows apart."""
+    shown = [label for label, cells in frame.items() if cells.nunique() > 1] or list(frame.columns)
+    return [
+        ", ".join(
+            f"{name} = {f'{cell:g}' if isinstance(cell, float) else cell}"
+            for name, cell in zip(shown, row, strict=True)
+        )
+        for row in group_values(frame, shown, np.arange(len(frame)))
+    ]
+
+
+def _draw(ax: Any, curves: list[pd.DataFrame], labels: list[str], alpha: float) -> Any:
+    lines = []
+    for curve in curves:
+        lines += ax.step(curve["stop"], curve["risk"], where="post")
+        band = {"step": "post", "color": lines[-1].get_color(), "alpha": 0.15, "linewidth": 0}
+        ax.fill_between(curve["stop"], curve["lower"], curve["upper"], **band)
+    ax.legend(lines, [plain(label) for label in labels], frameon=False)
+    ax.set(xlabel="Time", ylabel=f"Absolute risk, with {level(alpha)} intervals", ylim=(0, None))
+    ax.margins(x=0)
+    return ax
