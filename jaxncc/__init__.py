@@ -11,7 +11,10 @@ from jaxncc.errors import ConvergenceError, DataError, DataWarning, PoolingWarni
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jaxncc.models.cox import cox as cox
     from jaxncc.models.fit import fit as fit
+    from jaxncc.models.samuelsen import samuelsen as samuelsen
+    from jaxncc.results.cohort import CohortFit as CohortFit
     from jaxncc.results.fit import Fit as Fit
     from jaxncc.results.storage import load as load
     from jaxncc.sampling.study import sample as sample
@@ -23,6 +26,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "Fit": "results.fit",
     "fit": "models.fit",
+    "CohortFit": "results.cohort",
+    "cox": "models.cox",
+    "samuelsen": "models.samuelsen",
     "load": "results.storage",
     "Scenario": "simulation.scenario",
     "Simulation": "simulation.results",

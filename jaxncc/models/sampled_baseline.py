@@ -1,4 +1,4 @@
-"""Langholz and Borgan's (1997) baseline hazard: Breslow's, with each risk set's total taken from its sample."""
+"""Langholz and Borgan's (1997) baseline hazard: Breslow's, with each risk set's total from its sample."""
 
 from collections.abc import Hashable
 
@@ -82,7 +82,7 @@ def _checked(fit: Estimates, frame: pd.DataFrame | None, layout: Layout) -> pd.D
     if sampled.CALIPER in (layout.design or ""):
         raise DataError(
             "Absolute risk is not valid after caliper matching: each set comes from a different part of the "
-            "cohort, so their hazards do not add up. Match exactly on groups, or use jaxncc.cox on the cohort."
+            "cohort, so their hazards do not add up. Match exactly on groups, or use jaxncc.cox."
         )
     if folded(layout.time) in map(folded, parse(fit._encoding.formula).variables):
         raise DataError(

@@ -43,13 +43,13 @@ def find_layout(
     frame: pd.DataFrame, formula: Formula, sets: Columns, time: Hashable | None, matched_on: Columns
 ) -> Layout:
     """The user's arguments come first; a known layout supplies what they leave out."""
-    named, in_formula = _columns(frame, sets, "sets="), _columns(frame, formula.strata, "strata()")
+    named, in_formula = named_columns(frame, sets, "sets="), named_columns(frame, formula.strata, "strata()")
     if named and in_formula and set(named) != set(in_formula):
         raise DataError(
             f"sets= names {listed(named)} but strata() names {listed(in_formula)}. Both mean the sampled "
             "sets: give one. Variables that the controls were matched on go in matched_on=."
         )
-    named, matched = named or in_formula, _columns(frame, matched_on, "matched_on=")
+    named, matched = named or in_formula, named_columns(frame, matched_on, "matched_on=")
     time = None if time is None else find_column(frame, time, "time=")
     present = {folded(label): label for label in frame.columns.tolist()}
     if sampled.SET in present:
@@ -79,7 +79,8 @@ def matching_columns(frame: pd.DataFrame) -> list[Hashable]:
         return []
 
 
-def _columns(frame: pd.DataFrame, names: Columns, role: str) -> tuple[Hashable, ...]:
+def named_columns(frame: pd.DataFrame, names: Columns, role: str) -> tuple[Hashable, ...]:
+    """The labels for an argument that names no column, one or several."""
     if names is None:
         return ()
     if isinstance(names, pd.Series | np.ndarray):

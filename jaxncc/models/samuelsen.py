@@ -1,0 +1,140 @@
+"""`jaxncc.samuelsen`: everybody who was ever sampled, used in all their risk sets (Samuelsen 1997)."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from jaxncc.core.samuelsen import draws, leverage, sampling_variance
+from jaxncc.errors import DataError, warn
+from jaxncc.models.partial_likelihood import checked_options, maximise
+from jaxncc.results.cohort import CohortFit
+from jaxncc.tables import sampled
+from jaxncc.tables.columns import rows_named
+from jaxncc.tables.design import (
+    Variables,
+    build_design,
+    complete_rows,
+    missing_in,
+    read_outcome,
+    read_variables,
+)
+from jaxncc.tables.event_times import event_times
+from jaxncc.tables.follow_up import complete, complete_codes, follow_up
+from jaxncc.tables.formula import parse
+from jaxncc.tables.layouts import Columns, find_layout, matching_columns, named_columns
+from jaxncc.tables.linking import cohort_rows, linked_sets
+from jaxncc.tables.reading import Source, read
+from jaxncc.tables.spelling import folded
+from jaxncc.text import listed
+
+
+def samuelsen(
+    formula: str,
+    study: Source,
+    cohort: Source,
+    *,
+    stop: Hashable,
+    event: Hashable,
+    start: Hashable | None = None,
+    subject: Hashable | None = None,
+    origin: Hashable | None = None,
+    sets: Columns = None,
+    matched_on: Columns = None,
+    ties: str = "efron",
+    variance: str | None = None,
+) -> CohortFit:
+    """Fit Cox's model to a sampled study, weighting its members by one over their chance of being in it.
+
+    Args:
+        formula: As for `fit`, such as "ncc_case ~ dose". It can run Python, so it must be trusted.
+        study: As for `fit`. Each member's covariates must hold over the whole of their row of the cohort.
+        cohort: The follow-up of everybody who could have been sampled. It needs no covariates.
+        stop, event, start, origin: The cohort's columns, as for `sample`.
+        subject: The column of ids that links the two tables. A study from `sample` needs none.
+        sets: The study's column that marks the sets, as for `fit`.
+        matched_on: The cohort's columns that the controls were matched on. Each of their groups gets its
+            own baseline hazard. A study from `sample` names them itself.
+        ties: "efron" or "breslow".
+        variance: For the cohort's part, "model" (the default) or "sandwich". The sampling's is added.
+
+    Raises:
+        DataError: The data or the arguments cannot be used, or the study does not fit the cohort.
+        ConvergenceError: There is no finite estimate.
+    """
+    variance, frame, whole = checked_options(ties, variance), read(study), read(cohort)
+    model = parse(formula, frame.columns)
+    layout = find_layout(frame, model, sets, None, None)
+    if layout.unpoolable:
+        raise DataError(
+            f"Samuelsen's weights are for simple or exactly matched sampling, not a {layout.unpoolable} "
+            "design. Use jaxncc.fit."
+        )
+    follow = follow_up(whole, stop=stop, event=event, start=start, subject=subject, origin=origin)
+    matched = named_columns(whole, matched_on, "matched_on=") or named_columns(
+        whole, matching_columns(frame), sampled.MATCH
+    )
+    stratum, rows = complete_codes(whole, list(matched)), cohort_rows(frame, whole, subject)
+    case = complete(frame, model.outcome.expr, read_outcome(frame, model)) == 1
+    drawn = linked_sets(frame, layout, case, rows, whole, follow, stratum)
+
+    variables = read_variables(frame, model.variables)
+    keep, note = complete_rows(frame, missing_in(variables))
+    _check_fixed(frame, variables, rows)
+    keep &= ~pd.Series(rows).duplicated().to_numpy()
+    members = rows[keep]
+    if not follow.event[members].any():
+        raise DataError(f"No case is left. {note} Fill in the values, or leave those columns out.")
+    if note:
+        warn(note)
+
+    # Every set counts towards the chance of being sampled, also one whose case is dropped.
+    everyone = np.unique(rows)
+    all_times = event_times(*(own[everyone] for own in (follow.start, follow.stop, follow.event, stratum)))
+    place, used = all_times.end[np.searchsorted(everyone, drawn.case)] - 1, np.searchsorted(everyone, members)
+    log_missed, rivalry = (np.bincount(place, own) for own in draws(drawn.controls, drawn.eligible))
+    chance = np.where(follow.event[members], 1, -np.expm1(all_times.over_times(log_missed)[used]))
+
+    times = event_times(*(own[members] for own in (follow.start, follow.stop, follow.event, stratum)))
+    design = build_design(frame, model, variables, keep)
+    found = maximise(design, 1 / chance, stratum[members], times, ties, "Samuelsen's estimate")
+    scores, information = found.root.scores, -found.root.found.jacobian
+    totals = [
+        all_times.over_rows(np.bincount(used, own, len(everyone))) for own in leverage(scores, chance).T
+    ]
+    meat = sampling_variance(
+        scores, chance, np.transpose(totals), rivalry, all_times.over_times(rivalry)[used]
+    )
+    meat += information if variance == "model" else scores.T @ (scores / chance[:, None])
+    bread = found.basis @ np.linalg.inv(information)
+    spread, order = bread @ meat @ bread.T, np.argsort(members)
+    return CohortFit(
+        method="samuelsen",
+        formula=formula,
+        ties=ties,
+        variance=variance,
+        n_iter=int(found.root.found.n_iter),
+        llf=None,
+        n_rows=len(members),
+        n_cases=int(times.cases.sum()),
+        notes=(*([note] if note else []), *found.notes),
+        strata=tuple(map(str, matched)),
+        _terms=tuple(found.terms),
+        _beta=found.basis @ found.root.found.beta,
+        _covariance=(spread + spread.T) / 2,
+        _encoding=design.encoding,
+        _labels=whole.index[members[order]],
+        _influence=(scores / chance[:, None] @ bread.T)[order],
+    )
+
+
+def _check_fixed(frame: pd.DataFrame, variables: Variables, rows: np.ndarray) -> None:
+    _, first, member = np.unique(rows, return_index=True, return_inverse=True)
+    for name, values in variables.items():
+        codes = pd.factorize(values)[0]
+        if (changed := codes != codes[first][member]).any() or folded(name) in sampled.COLUMNS:
+            where = f" ({rows_named(frame, changed)})" if changed.any() else ""
+            raise DataError(
+                f"{listed([name])} differs between one member's sets{where}. Samuelsen's estimator needs "
+                "their covariates over all follow-up: sample from start/stop rows, or use jaxncc.fit."
+            )
