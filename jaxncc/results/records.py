@@ -14,6 +14,8 @@ import pandas as pd
 
 TYPE = "$type"
 RECORDS = {
+    "Baseline": "jaxncc.results.baseline",
+    "CohortFit": "jaxncc.results.cohort",
     "Encoding": "jaxncc.tables.design",
     "Fit": "jaxncc.results.fit",
     "Pooling": "jaxncc.results.pooling",

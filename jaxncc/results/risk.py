@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxncc.errors import DataError, warn
 from jaxncc.results.baseline import Baseline, Curves, group_values
 from jaxncc.results.estimates import Estimates, Rows, as_rows, level, quantile
-from jaxncc.results.figures import new_axes, plain
+from jaxncc.results.figures import find_fonts, new_axes, plain, shortened
 from jaxncc.tables import sampled
 from jaxncc.tables.columns import rows_named
 from jaxncc.tables.design import encode_rows
@@ -172,7 +172,7 @@ def _draw(ax: Any, curves: list[pd.DataFrame], labels: list[str], alpha: float) 
         lines += ax.step(curve["stop"], curve["risk"], where="post")
         band = {"step": "post", "color": lines[-1].get_color(), "alpha": 0.15, "linewidth": 0}
         ax.fill_between(curve["stop"], curve["lower"], curve["upper"], **band)
-    ax.legend(lines, [plain(label) for label in labels], frameon=False)
+    ax.legend(lines, [plain(shortened(label, 60)) for label in labels], frameon=False)
     ax.set(xlabel="Time", ylabel=f"Absolute risk, with {level(alpha)} intervals", ylim=(0, None))
     ax.margins(x=0)
-    return ax
+    return find_fonts(ax)

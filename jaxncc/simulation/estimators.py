@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxncc.core import Estimate, RiskSets, Status, fit_chen, fit_thomas
 from jaxncc.errors import DataError
 from jaxncc.simulation.full_cohort import fit_cox
+from jaxncc.simulation.samuelsen import fit_samuelsen
 from jaxncc.simulation.scenario import untraceable
 from jaxncc.text import listed
 
@@ -40,9 +41,11 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
     "thomas": _thomas,
     "chen": _chen,
     "chen-one-step": _chen_one_step,
+    "samuelsen": fit_samuelsen,
 }
 _OPTIONS = {
     "thomas": ("variance",),
+    "samuelsen": ("variance",),
     "chen": (*CHEN_DEFAULTS, "variance"),
     "chen-one-step": (*CHEN_DEFAULTS, "variance"),
 }
