@@ -1,0 +1,48 @@
+"""Ready-made functions for `h=` and `weight=`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxncc.core.custom import H
+from jaxncc.errors import DataError
+from jaxncc.text import listed
+
+
+def identity(z: Float[Array, " d"], t: Array, beta: Array) -> Float[Array, " d"]:
+    """h = z: Cox's score with the pooled controls for the risk set, which is (3.3) with flat weights."""
+    return z
+
+
+def bounded_influence(scale: ArrayLike = 1.0) -> H:
+    """h = scale · tanh(z / scale), which caps what an outlying case adds to the score.
+
+    `scale` is in the covariates' units: one number, or one for each term. A control still enters its pool
+    in proportion to exp(β′z).
+    """
+    scale = _positive("scale", scale)
+    return lambda z, t, beta: scale * jnp.tanh(z / scale)
+
+
+def time_weighted(half_life: ArrayLike, origin: float = 0.0) -> H:
+    """h = z · 2^(−(t − origin) / half_life), which trusts early cases more.
+
+    `origin` does not change the estimate. Put it near the first case if times are large, as dates are.
+    """
+    half_life = _positive("half_life", half_life)
+    return lambda z, t, beta: z * jnp.exp2((origin - t) / half_life)
+
+
+def optimal_weight(z: Array, t: Array, risk: Array, mb: Array) -> Array:
+    """The weight of (3.2), m b / (exp(β′z) + m b). No other weight or h has a smaller variance."""
+    return mb / (risk + mb)
+
+
+def _positive(name: str, value: ArrayLike) -> Array | np.ndarray:
+    if isinstance(value, Tracer):
+        return jnp.asarray(value)
+    numbers = np.asarray(value)
+    if numbers.dtype.kind not in "iuf" or numbers.ndim > 1 or not np.all((numbers > 0) & (numbers < np.inf)):
+        raise DataError(f"{name} must be a positive number, or one for each term, not {listed([value])}.")
+    return numbers.astype(float)
