@@ -145,16 +145,22 @@ def constant_within_sets(frame: pd.DataFrame, study: Study) -> list[Hashable]:
     rows = study.positions[study.sets.order]
     same_set = np.ones(len(rows), bool)
     same_set[study.sets.first] = False
+
+    def constant_codes(column: pd.Series, count: int) -> np.ndarray | None:
+        try:
+            codes = pd.factorize(column.iloc[rows[:count]], use_na_sentinel=False)[0]
+        except TypeError:  # cells such as lists cannot have been matched on
+            return None
+        return None if (same_set[1:count] & (codes[1:] != codes[:-1])).any() else codes
+
     found = []
     for label, column in frame.items():
-        try:
-            codes, distinct = pd.factorize(column.iloc[rows])
-        except TypeError:  # cells such as lists cannot have been matched on
-            continue
-        if (same_set[1:] & (codes[1:] != codes[:-1])).any() or len(distinct) == len(study.labels):
+        # Most columns show within a few sets that they vary.
+        codes = None if constant_codes(column, 1000) is None else constant_codes(column, len(rows))
+        if codes is None or (distinct := codes.max() + 1) == len(study.labels):
             continue
         own = codes[study.sets.first]
-        is_time = study.time is not None and _groups(own, study.time) == _groups(study.time) == len(distinct)
+        is_time = study.time is not None and _groups(own, study.time) == _groups(study.time) == distinct
         if _groups(own, study.stratum) > _groups(study.stratum) and not is_time:
             found.append(label)
     return found
