@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jaxncc.results.fit import Fit as Fit
     from jaxncc.results.storage import load as load
     from jaxncc.sampling.study import sample as sample
+    from jaxncc.simulation.power import power as power
+    from jaxncc.simulation.power_results import Power as Power
     from jaxncc.simulation.results import Simulation as Simulation
     from jaxncc.simulation.runner import simulate as simulate
     from jaxncc.simulation.scenario import Scenario as Scenario
@@ -30,6 +32,8 @@ _HOMES = {
     "cox": "models.cox",
     "samuelsen": "models.samuelsen",
     "load": "results.storage",
+    "Power": "simulation.power_results",
+    "power": "simulation.power",
     "Scenario": "simulation.scenario",
     "Simulation": "simulation.results",
     "simulate": "simulation.runner",

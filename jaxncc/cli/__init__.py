@@ -5,7 +5,7 @@ import warnings
 
 import typer
 
-from jaxncc.cli import demo, fit, sample, sample, simulate, table1
+from jaxncc.cli import demo, fit, power, sample, simulate, table1
 from jaxncc.errors import ConvergenceError, DataError, MissingExtraError
 from jaxncc.text import printable
 
@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 app.command("demo")(demo.command)
 app.command("fit")(fit.command)
-app.command("sample")(sample.command)
+app.command("power")(power.command)
 app.command("sample")(sample.command)
 app.command("simulate")(simulate.command)
 app.command("table1")(table1.command)

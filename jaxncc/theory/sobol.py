@@ -34,7 +34,10 @@ def _directions() -> np.ndarray:
     points = [engine.reset().fast_forward(2 ** (k + 1) - 1).random(1)[0] for k in range(INDEX_BITS)]
     places = np.arange(INDEX_BITS)
     digits = (np.transpose(points)[..., None] * 2.0 ** (places + 1)).astype(np.int64) & 1
-    return (digits << places).sum(axis=-1).astype(np.uint32)
+    # Sobol's early dimensions are its best. They go to the places 1, 7, 13, ..., which are the subject's own.
+    place = np.arange(_SPENT)
+    rank = np.argsort(np.argsort(np.where(place % 6 == 1, place, 20 * (place + 2))))
+    return (digits << places).sum(axis=-1).astype(np.uint32)[rank]
 
 
 def _hashes(state: Array, purpose: ArrayLike, count: int) -> UInt64[Array, " count"]:

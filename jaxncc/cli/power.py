@@ -1,0 +1,95 @@
+"""`jaxncc power`: plan a study's size."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxncc.cli.simulate import check_outputs
+from jaxncc.errors import DataError, warn
+from jaxncc.results.figures import check_figure, save_figure
+from jaxncc.text import listed
+from jaxncc.writing import write_csv
+
+_GIVEN = ("hazard_ratio", "event_rate", "prevalence", "sd", "target", "alpha", "baseline")
+
+
+def command(
+    hazard_ratio: Annotated[
+        float, typer.Option(metavar="HR", help="For being exposed, or for one unit of the exposure.")
+    ],
+    event_rate: Annotated[
+        float, typer.Option(metavar="SHARE", help="The share of the cohort who become cases, such as 0.02.")
+    ],
+    prevalence: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="The share exposed, for a binary exposure.")
+    ] = None,
+    sd: Annotated[
+        float | None, typer.Option("--sd", metavar="SD", help="The spread of a normal exposure, instead.")
+    ] = None,
+    n: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--n", metavar="SIZES", help="Cohort sizes: 5000,10000. By default the smallest needed."
+        ),
+    ] = None,
+    controls: Annotated[
+        list[str] | None, typer.Option(metavar="M", help="Controls a case. By default 1,2,3,4,5.")
+    ] = None,
+    target: Annotated[float, typer.Option(metavar="POWER", help="The power wanted.")] = 0.8,
+    alpha: Annotated[float, typer.Option(metavar="LEVEL", help="The level of the two-sided test.")] = 0.05,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the table as CSV.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the power curves: .png, .svg or .pdf.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Power and precision of a planned study, and the smallest design that is enough."""
+    check_outputs(out, plot)
+    if plot is not None:
+        check_figure(plot)
+    grid: dict[str, Any] = {
+        name: _whole_numbers(f"--{name}", texts)
+        for name, texts in {"n": n, "controls": controls}.items()
+        if texts
+    }
+
+    from jaxncc.simulation.power import power
+
+    result = power(
+        hazard_ratio=hazard_ratio,
+        event_rate=event_rate,
+        prevalence=prevalence,
+        sd=sd,
+        target=target,
+        alpha=alpha,
+        **grid,
+    )
+    if out is not None:
+        write_csv(result.to_frame(), out)
+    if plot is not None:
+        save_figure(result.plot(), plot)
+    if not as_json:
+        print(result.summary())
+        return
+    for note in result.notes:
+        warn(note)
+    tables = {
+        "designs": result.to_frame(),
+        "smallest_cohorts": result.smallest_cohorts(),
+        "fewest_controls": result.fewest_controls(),
+    }
+    rows = {name: table.replace(float("inf"), None).to_dict("records") for name, table in tables.items()}
+    print(json.dumps({name: getattr(result, name) for name in _GIVEN} | rows, indent=2))
+
+
+def _whole_numbers(flag: str, texts: list[str]) -> list[float]:
+    """`power` checks that they are whole. A part such as 000 shows a comma between thousands."""
+    parts = [part.strip() for text in texts for part in text.split(",")]
+    try:
+        if not any(part.startswith("0") and len(part) == 3 for part in parts):
+            return [float(part) for part in parts]
+    except ValueError:
+        pass
+    raise DataError(f"{flag} takes whole numbers with commas only between them, not {listed(texts)}.")
