@@ -30,7 +30,7 @@ def command(
     seed: Seed = 1,
     estimators: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAMES", help="By default cox,thomas,chen. There is also chen-one-step."),
+        typer.Option(metavar="NAMES", help="By default cox,thomas,chen. Also chen-one-step and samuelsen."),
     ] = None,
     n: Annotated[int | None, typer.Option("--n", metavar="N", help="The cohort's size.")] = None,
     controls: Annotated[

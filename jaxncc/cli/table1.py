@@ -52,4 +52,4 @@ def command(
     )
     if out is not None:
         write_csv(table, out)
-    print(report(table))
+    print(report(table, design))

@@ -5,15 +5,10 @@ settings and digests of the user's functions. `records` has shape (cells, replic
 the replicates still to run.
 """
 
-import dataclasses
-import hashlib
 import json
-import re
 import time
 import zipfile
 import zlib
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +17,8 @@ import numpy as np
 
 import jaxncc
 from jaxncc.errors import DataError
-from jaxncc.simulation.replicate import FIRST_FIT, Job, Task, run_chunk
-from jaxncc.simulation.scenario import ARGUMENTS, Scenario
+from jaxncc.simulation.replicate import FIRST_FIT, Job
+from jaxncc.simulation.scenario import ARGUMENTS
 from jaxncc.text import listed, printable
 from jaxncc.writing import atomic, check_output
 
@@ -41,7 +36,7 @@ class Checkpoint:
             "version": VERSION,
             "settings": _settings(job),
             "software": {"jax": jax.__version__, "jaxncc": jaxncc.__version__},
-            "functions": _digests(job),
+            "functions": dict(job.fingerprints),
         }
         self._due = 0.0
 
@@ -85,9 +80,7 @@ class Checkpoint:
         if not np.allclose(stored[:, :FIRST_FIT], again[:, :FIRST_FIT], rtol=1e-8, atol=0):
             raise self._refusal(["the scenario draws other cohorts"])
         changed = {}
-        for (label, _), span in self.job.plan.columns(
-            self.job.controls, len(self.job.scenarios[0].beta)
-        ).items():
+        for (label, _), span in self.job.columns.items():
             same = np.isclose(
                 stored[:, span], again[:, span], rtol=tolerance, atol=tolerance**2, equal_nan=True
             )
@@ -151,34 +144,3 @@ def _settings(job: Job) -> dict[str, Any]:
     for name in first.parameters:
         settings[f"parameter {name}"] = [scenario.parameters[name].tolist() for scenario in job.scenarios]
     return json.loads(json.dumps(settings))
-
-
-def _digests(job: Job) -> dict[str, str]:
-    """A hash of what each of the user's functions traces to, branches that are seldom taken included."""
-    scenario, key = job.scenarios[0], jax.random.key(0)
-    values = {"key": key, "subject": jax.eval_shape(scenario.enrol, key).subject, "t": 1.0, "e": 1.0}
-    digests = {}
-    for name, own in ARGUMENTS.items():
-        function = getattr(scenario, name)
-        if callable(function) and not str(getattr(function, "__module__", "")).startswith("jaxncc."):
-            arguments = [values.get(argument, 1) for argument in own]
-            digests[f"the scenario's {name}"] = _digest(partial(_call, name), scenario, *arguments)
-    for estimator in job.plan.estimators:
-        if estimator.customised:
-            plan = dataclasses.replace(job.plan, estimators=(estimator,), capacity=16, lanes=1)
-            arguments = list(dataclasses.replace(job, chunk_size=1).arguments(Task(0, 0, 1)))
-            digests[f"the estimator '{estimator.label}'"] = _digest(partial(run_chunk, plan), *arguments)
-    return digests
-
-
-def _call(name: str, scenario: Scenario, *arguments: Any) -> Any:
-    return scenario.call(name, *arguments)
-
-
-def _digest(function: Callable[..., Any], *arguments: Any) -> str:
-    program = jax.make_jaxpr(function)(*arguments)
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+| at \S+:\d+", "", str(program)).encode())
-    for constant in program.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()

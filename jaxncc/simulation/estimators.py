@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxncc.core import Estimate, RiskSets, Status, fit_chen, fit_thomas
 from jaxncc.errors import DataError
+from jaxncc.models.options import Options
 from jaxncc.simulation.full_cohort import fit_cox
 from jaxncc.simulation.samuelsen import fit_samuelsen
-from jaxncc.simulation.scenario import untraceable
+from jaxncc.simulation.scenario import hashable, untraceable
 from jaxncc.text import listed
 
 CONVERGED = Status.CONVERGED.value
@@ -69,15 +70,20 @@ class Estimator:
         return next(iter(inspect.signature(self.function).parameters), None) != "cohort"
 
     @property
-    def customised(self) -> bool:
-        """Whether any of it is the user's own code."""
-        return self.method is None or any(callable(value) for _, value in self.options)
-
-    @property
     def description(self) -> dict[str, Any]:
         """What a checkpoint can store of it."""
         options = {name: "a function" if callable(value) else value for name, value in self.options}
         return {"method": self.method or "a function", **options}
+
+    def checked(self, terms: int) -> "Estimator":
+        """Ready to be compiled: Chen's options are checked, and their functions tried out, as in `fit`."""
+        if "h" not in _OPTIONS.get(self.method or "", ()):
+            return self
+        given: dict[str, Any] = {**CHEN_DEFAULTS, "variance": None, **dict(self.options)}
+        options = Options(method=self.method, ties="exact", firth=False, **given)
+        variant = options.variant(terms)
+        given |= {"h": variant.h, "weight": variant.weight, "kernel": options.checked_kernel()}
+        return replace(self, options=tuple((name, given[name]) for name, _ in self.options))
 
     def names(self, argument: str) -> bool:
         """Whether the function has an argument of this name after its first."""
@@ -159,7 +165,7 @@ def _changed(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _estimator(label: str, spec: Any, shared: Mapping[str, Any]) -> Estimator:
     if callable(spec):
-        return Estimator(label, spec)
+        return Estimator(label, hashable(spec))
     own = dict(spec) if isinstance(spec, Mapping) else {"method": spec}
     method = own.pop("method", "chen")
     if not isinstance(method, str) or method not in BUILT_IN:

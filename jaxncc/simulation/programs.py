@@ -4,7 +4,7 @@ import dataclasses
 import math
 import threading
 from collections import OrderedDict
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -14,9 +14,16 @@ from jaxncc.errors import DataError
 from jaxncc.simulation.replicate import EVENTS, FOLLOW_UP, Job, Plan, Task, run_chunk
 from jaxncc.simulation.scenario import Scenario
 
-LANES = 1
+MOST_LANES = 8
 MOST_PROGRAMS = 16
 CHEAP_PADDING = 500_000  # fitting this many empty sets takes less time than compiling again
+
+# XLA splits each sum into a tree of kernels, which double precision does not need, or hands it to a library.
+# A replicate's sums are short, so both are slower than fusing the sum with the steps around it.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 _programs: OrderedDict[tuple[Any, ...], jax.stages.Compiled] = OrderedDict()
 _lock = threading.Lock()
@@ -45,14 +52,16 @@ def run_task(job: Job, task: Task, device: Any) -> np.ndarray:
 def chunk_shape(scenario: Scenario, platform: str, chunk_size: int | None) -> tuple[int, int]:
     """Replicates in a chunk, and how many of them are vmapped together.
 
-    A CPU is fastest with a few lanes, which stay in its cache. A GPU takes the whole chunk at once.
+    A CPU is fastest with a few lanes: they stay in its cache, and fewer wait for the slowest to converge.
+    A GPU takes the whole chunk at once.
     """
     numbers = scenario.n * len(scenario.beta)
     if platform != "cpu":
         size = chunk_size or int(np.clip(2**20 // numbers, 1, 4096))
         return size, size
     size = chunk_size or (40 if numbers <= 1000 else 8)
-    return size, math.gcd(size, LANES if numbers <= 1000 else 1)
+    most = min(max(2**15 // numbers, 1), MOST_LANES)
+    return size, max(lanes for lanes in range(1, most + 1) if size % lanes == 0)
 
 
 def choose_capacity(job: Job, needed: int, replicates: int) -> int:
@@ -73,7 +82,8 @@ def choose_capacity(job: Job, needed: int, replicates: int) -> int:
 def _kind(job: Job) -> tuple[Any, ...]:
     leaves, structure = jax.tree.flatten(job.scenarios[0])
     shapes = tuple(np.shape(leaf) for leaf in leaves)
-    return dataclasses.replace(job.plan, capacity=0), structure, shapes, len(job.controls), job.chunk_size
+    plan = dataclasses.replace(job.plan, capacity=0)
+    return plan, job.fingerprints, structure, shapes, len(job.controls), job.chunk_size
 
 
 def _program(job: Job, plan: Plan, device: Any) -> jax.stages.Compiled:
@@ -88,9 +98,17 @@ def _program(job: Job, plan: Plan, device: Any) -> jax.stages.Compiled:
         return _programs[key]
 
 
-def _options(plan: Plan, device: Any) -> dict[str, Any] | None:
-    # XLA splits every sum into a tree of small kernels. Double precision has no need of that, and
-    # without it the program both compiles and runs about a quarter faster.
-    if device.platform == "cpu" and plan.precision == "float64":
-        return {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-    return None
+def _options(plan: Plan, device: Any) -> dict[str, Any]:
+    if device.platform != "cpu" or plan.precision != "float64":
+        return {}
+    return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, device)}
+
+
+@cache
+def _is_known(option: str, device: Any) -> bool:
+    """XLA's options come and go with its versions, and it refuses one that it does not know."""
+    try:
+        jax.jit(lambda x: x).lower(jax.device_put(0, device)).compile({option: _CPU_OPTIONS[option]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

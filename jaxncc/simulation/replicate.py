@@ -28,17 +28,6 @@ class Plan:
     lanes: int = 1  # replicates that are vmapped together
     precision: str = "float64"
 
-    def fits(self, controls: tuple[int, ...]) -> list[tuple[str, int]]:
-        """The estimator and the number of controls of each fit, in the order of a record."""
-        whole = [(each.label, 0) for each in self.estimators if not each.sampled]
-        return whole + [(each.label, m) for m in controls for each in self.estimators if each.sampled]
-
-    def columns(self, controls: tuple[int, ...], d: int) -> dict[tuple[str, int], slice]:
-        """Where each fit lies in a record."""
-        width = 1 + d + d * d
-        starts = {fit: FIRST_FIT + k * width for k, fit in enumerate(self.fits(controls))}
-        return {fit: slice(start, start + width) for fit, start in starts.items()}
-
 
 class Task(NamedTuple):
     """Consecutive replicates of one cell."""
@@ -57,6 +46,16 @@ class Job:
     controls: tuple[int, ...]
     seed: int
     chunk_size: int
+    fingerprints: tuple[tuple[str, str], ...] = ()  # of the user's functions, by name
+
+    @property
+    def columns(self) -> dict[tuple[str, int], slice]:
+        """Where each fit lies in a record, by its estimator and number of controls."""
+        estimators, d = self.plan.estimators, len(self.scenarios[0].beta)
+        fits = [(each.label, 0) for each in estimators if not each.sampled]
+        fits += [(each.label, m) for m in self.controls for each in estimators if each.sampled]
+        width = 1 + d + d * d
+        return {fit: slice(FIRST_FIT + k * width, FIRST_FIT + (k + 1) * width) for k, fit in enumerate(fits)}
 
     def arguments(self, task: Task) -> tuple[Any, ...]:
         """The arguments of `run_chunk`. A short task repeats its last replicate, to keep the shape."""
@@ -77,8 +76,6 @@ def run_chunk(
     def one(index: Array) -> Array:
         return run_replicate(plan, scenario, controls, replicate_key(seed, index))
 
-    if plan.lanes == 1:
-        return jax.lax.map(one, indices)
     return jax.lax.map(jax.vmap(one), indices.reshape(-1, plan.lanes)).reshape(len(indices), -1)
 
 

@@ -139,6 +139,12 @@ class Simulation:
             f"Monte Carlo errors in brackets. Efficiency: the MSE of {printable(reference)} over the row's. "
             "Failed fits are left out.",
         ]
+        statuses = np.concatenate([fit.status[fit.status != CONVERGED] for fit in self.estimates.values()])
+        if len(statuses):
+            reasons = zip(*np.unique(statuses, return_counts=True), strict=True)
+            lines.append(
+                f"Failures: {', '.join(f'{count:,} {status_name(code)}' for code, count in reasons)}."
+            )
         if lone := int(np.sum(self.events - self.sets)):
             lines.append(
                 f"{counted(lone, 'case')} of {self.events.sum():,} had no control and formed no set."

@@ -13,12 +13,13 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from jaxncc.errors import DataError
+from jaxncc.errors import DataError, warn
 from jaxncc.simulation.checkpoint import Checkpoint
-from jaxncc.simulation.estimators import resolve
+from jaxncc.simulation.estimators import CONVERGED, resolve, status_name
+from jaxncc.simulation.fingerprints import fingerprints
 from jaxncc.simulation.probe import check_lifetime, likely_most_events
 from jaxncc.simulation.programs import choose_capacity, chunk_shape
-from jaxncc.simulation.replicate import EVENTS, FIRST_FIT, SETS, Job, Plan, Task
+from jaxncc.simulation.replicate import EVENTS, SETS, Job, Plan, Task
 from jaxncc.simulation.results import LABELS, Estimates, Simulation
 from jaxncc.simulation.scenario import Scenario, whole_number
 from jaxncc.simulation.workers import Workers, open_workers
@@ -59,8 +60,9 @@ def simulate(
 
     Args:
         scenario: A `Scenario`, a built-in one's name or a TOML file.
-        estimators: A list of names ("cox", "thomas", "chen", "chen-one-step") and functions, or a dict
-            from labels to those or to dicts of options, such as `{"method": "chen", "bandwidth": 0.05}`.
+        estimators: A list of names ("cox", "thomas", "chen", "chen-one-step", "samuelsen") and
+            functions, or a dict from labels to those or to dicts of options, such as
+            `{"method": "chen", "bandwidth": 0.05}`.
             A function takes the sampled `RiskSets` and returns `(beta, covariance)` or a fit from
             `jaxncc.core`. It may also name the arguments `cohort`, `sample` and `scenario`; if `cohort`
             comes first it is a full-cohort estimator.
@@ -93,11 +95,13 @@ def simulate(
     scenarios, varied = _cells(base.replace(controls=max(designs)), beta, vary or {})
     options = {"bandwidth": bandwidth, "kernel": kernel, "detrend": detrend}
     chosen = resolve(estimators, options | {"h": h, "weight": weight, "variance": variance})
+    chosen = tuple(estimator.checked(len(base.beta)) for estimator in chosen)
 
     with jax.enable_x64(True), open_workers(workers, devices, client) as place:
         chunk_size, lanes = chunk_shape(base, place.platform, chunk_size)
         job = Job(Plan(chosen, base.n, lanes, precision), scenarios, designs, seed, chunk_size)
         records = _empty_records(job, replicates)
+        job = dataclasses.replace(job, fingerprints=fingerprints(job))
         for cell in scenarios:
             check_lifetime(cell)
         if capacity is None:
@@ -108,17 +112,27 @@ def simulate(
         records = _run(job, place, records, store, progress)[:, :replicates]
 
     d = len(base.beta)
-    columns = job.plan.columns(designs, d)
     estimates = {}
     for estimator in chosen:
         for m in designs if estimator.sampled else (0,):
-            fit = records[..., columns[estimator.label, m]]
+            fit = records[..., job.columns[estimator.label, m]]
             covariance = fit[..., 1 + d :].reshape(*fit.shape[:2], d, d)
             estimates[estimator.label, m] = Estimates(
                 fit[..., 1 : 1 + d], covariance, fit[..., 0].astype(np.int16)
             )
+    _warn_if_hopeless(estimates)
     counts = records[..., EVENTS].astype(np.int32), records[..., SETS].astype(np.int32)
     return Simulation(scenarios, varied, estimates, *counts, seed)
+
+
+def _warn_if_hopeless(estimates: Mapping[tuple[str, int], Estimates]) -> None:
+    hopeless = {label: fit.status for (label, _), fit in estimates.items() if np.all(fit.status != CONVERGED)}
+    for label, status in hopeless.items():
+        warn(
+            f"The estimator {listed([label])} failed in every replicate, the first as "
+            f"'{status_name(status[0, 0])}'. Check that the scenario has cases and covariates that vary, "
+            "and that no function of yours returns NaN."
+        )
 
 
 def _designs(controls: Any, n: int) -> tuple[int, ...]:
@@ -160,8 +174,7 @@ def _cells(
 
 
 def _empty_records(job: Job, replicates: int) -> np.ndarray:
-    spans = job.plan.columns(job.controls, len(job.scenarios[0].beta)).values()
-    shape = len(job.scenarios), replicates, max((span.stop for span in spans), default=FIRST_FIT)
+    shape = len(job.scenarios), replicates, max(span.stop for span in job.columns.values())
     if shape[0] * shape[1] * shape[2] > MOST_RESULTS:
         raise DataError("The results would take over 8 GB. Use fewer replicates, or several runs and seeds.")
     return np.full(shape, np.nan)

@@ -108,6 +108,7 @@ class Scenario:
         for name in ARGUMENTS:
             if name == "subject" or (getattr(self, name) is not None and name not in self._traced()):
                 self._requested(name)
+                self.__dict__[name] = hashable(getattr(self, name))
 
     @staticmethod
     def load(source: "str | os.PathLike[str] | Scenario", **changes: Any) -> "Scenario":
@@ -263,6 +264,15 @@ def whole_number(name: str, value: Any, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise DataError(f"{name} must be a whole number, at least {least}, not {listed([value])}.")
     return int(value)
+
+
+def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, wrapped if it cannot be a dictionary's key, as an object that holds arrays cannot."""
+    try:
+        hash(function)
+    except TypeError:
+        return partial(function)
+    return function
 
 
 def untraceable(what: str) -> DataError:

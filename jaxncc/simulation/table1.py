@@ -11,6 +11,10 @@ from jaxncc.simulation.runner import simulate
 from jaxncc.text import counted, listed
 
 DESIGNS = {"reproducing": "paper-fixed", "printed": "printed-fixed"}
+_DESCRIPTIONS = {
+    "reproducing": "u1 ~ U[-1, 0], which gives the table; section 4 prints U[-1, 1]",
+    "printed": "u1 ~ U[-1, 1], as section 4 prints it; the table follows from U[-1, 0]",
+}
 KEYS = ["censoring", "beta", "estimator", "controls"]
 FIGURES = ["censored", "mean", "empirical_variance", "estimated_variance"]
 PUBLISHED_REPLICATES = 2000
@@ -68,7 +72,7 @@ def verdicts(table: pd.DataFrame) -> np.ndarray:
     return np.where(exempt, "heavy-tailed", np.where(agrees, "agrees", "differs"))
 
 
-def report(table: pd.DataFrame) -> str:
+def report(table: pd.DataFrame, design: str) -> str:
     """The table as text, each figure followed by the paper's."""
     shown = table[KEYS].rename(columns={"controls": "m"})
     for name, heading in zip(FIGURES, ["censored", "mean", "empirical var", "estimated var"], strict=True):
@@ -78,6 +82,7 @@ def report(table: pd.DataFrame) -> str:
     heavy = table[table["verdict"] == "heavy-tailed"].iloc[0]
     lines = [
         f"Table 1 of Chen (2004), from {counted(heavy['replicates'], 'replicate')} [published figure]",
+        f"Design: {_DESCRIPTIONS[design]}.",
         shown.to_string(index=False),
         f"{(table['verdict'] == 'agrees').sum()} of {len(table) - 1} rows agree: the mean within 4 Monte "
         "Carlo errors, variances within 20% + 0.001, censoring within 0.01.",
