@@ -136,7 +136,9 @@ def _start(start: float | None) -> float:
 
 def _check_followed(baseline: Baseline, strata: np.ndarray, start: float, stops: np.ndarray) -> None:
     first, last = baseline.followed[strata, 0], baseline.followed[strata, 1]
-    if (outside := (stops > last) | (stops < first) | (-np.inf < start < first.max(initial=-np.inf))).any():
+    # The first entry is usually a little after the round age that it stands for.
+    early = (start > -np.inf) & (start < first - (last - first) / 20)
+    if (outside := (stops > last) | early).any():
         first, last = (np.broadcast_to(edge, outside.shape)[outside][0] for edge in (first, last))
         span = f"up to {last:.6g}" if first == -np.inf else f"from {first:.6g} to {last:.6g}"
         warn(

@@ -1,0 +1,162 @@
+"""`fit` on the studies that `sample` draws, and the absolute risk that follows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import root
+
+import jaxncc
+from jaxncc import DataError, DataWarning
+from tests.models.cohorts import COHORT_FORMULA, FOLLOW_UP, PEOPLE, STUDY_FORMULA, TIMES, untied_cohort
+
+pytestmark = pytest.mark.filterwarnings("ignore:Too few|No eligible|Dropped", "error::RuntimeWarning")
+
+COHORT = untied_cohort()
+DESIGNS = {
+    "simple": {},
+    "matched": {"match": "sex"},
+    "caliper": {"caliper": {"entry": 0.7}},
+    "counter-matched": {"counter_match": "guess"},
+    "counter-matched+matched": {"counter_match": "guess", "match": "sex"},
+    "counter-matched+caliper": {"counter_match": "guess", "caliper": {"entry": 0.7}},
+}
+WITH_RISK = [design for design in DESIGNS if "caliper" not in design]
+
+
+def draw(design="simple", controls=3, cohort=COHORT):
+    return jaxncc.sample(cohort, **FOLLOW_UP, controls=controls, **DESIGNS[design], seed=2)
+
+
+def thomas(study, formula=STUDY_FORMULA, **options):
+    return jaxncc.fit(formula, study, method="thomas", **options)
+
+
+def totals(study, beta):
+    """Each set's S0 and S1."""
+    z = study[["dose", "exposed"]]
+    risk = study.ncc_weight * np.exp(z @ beta)
+    return risk.groupby(study.ncc_set).sum().to_numpy(), z.mul(risk, axis=0).groupby(
+        study.ncc_set
+    ).sum().to_numpy()
+
+
+@pytest.mark.parametrize("design", WITH_RISK)
+def test_sampling_everybody_gives_cox_and_breslow(design):
+    strata = " + strata(sex)" if "match" in DESIGNS[design] else ""
+    whole, fit = jaxncc.cox(COHORT_FORMULA + strata, COHORT, **TIMES), thomas(draw(design, "all"))
+    assert_allclose([fit.params, fit.bse], [whole.params, whole.bse], rtol=1e-9)
+    assert fit.llf == pytest.approx(whole.llf, abs=1e-9)
+    pd.testing.assert_frame_equal(fit.baseline_hazard(), whole.baseline_hazard(), rtol=1e-9, atol=0)
+    assert_allclose(*(own.absolute_risk(PEOPLE, [3, 5], start=1) for own in (fit, whole)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_the_design_is_read_from_a_csv_file(design, tmp_path):
+    study, path = draw(design), tmp_path / "study.csv"
+    study.sample(frac=1, random_state=1).to_csv(path, index=False)
+    fit, stored = jaxncc.fit(STUDY_FORMULA, study), jaxncc.fit(STUDY_FORMULA, path)
+    assert_allclose([stored.params, stored.bse], [fit.params, fit.bse], rtol=1e-8)
+    assert stored.design == design
+    if design in ("simple", "matched"):
+        bare = study.rename(columns=lambda name: name.replace("ncc_", "my_"))
+        named = {"sets": "my_set", "time": "my_time", "matched_on": DESIGNS[design].get("match")}
+        assert stored.method == "chen"
+        assert_allclose(
+            stored.params, jaxncc.fit("my_case ~ dose + exposed", bare, **named).params, rtol=1e-8
+        )
+    else:
+        assert stored.method == "thomas"
+        assert "cannot be pooled" in " ".join(stored.summary().split())
+        with pytest.raises(DataError, match="not valid here"):
+            jaxncc.fit(STUDY_FORMULA, path, method="chen")
+    if design in WITH_RISK:
+        assert_allclose(stored.absolute_risk(PEOPLE, 4), fit.absolute_risk(PEOPLE, 4), rtol=1e-8)
+    else:
+        with pytest.raises(DataError, match="not valid after caliper matching"):
+            stored.baseline_hazard()
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_thomas_solves_the_weighted_score(design):
+    study = draw(design)
+
+    def score(beta):
+        total, first = totals(study, beta)
+        return study[study.ncc_case == 1][["dose", "exposed"]].sum() - (first / total[:, None]).sum(axis=0)
+
+    assert_allclose(thomas(study).params, root(score, [0, 0], tol=1e-12).x, rtol=1e-8)
+
+
+@pytest.mark.parametrize("formula", [STUDY_FORMULA, f"{STUDY_FORMULA} + offset(log(ncc_weight))"])
+def test_counter_matched_risk_is_langholz_and_borgans_formula(formula):
+    study = draw("counter-matched")
+    fit, z = jaxncc.fit(formula, study), np.array([1.5, 1])
+    (total, first), time = totals(study, fit.params), study.ncc_time[study.ncc_case == 1].to_numpy()
+    steps = np.exp(z @ fit.params) / total * ((time > 2) & (time <= 5))
+    slope = steps @ (z - first / total[:, None])
+    se = np.sqrt(steps @ steps + slope @ fit.cov_params() @ slope)
+    risk = fit.absolute_risk({"dose": 1.5, "exposed": 1}, 5, start=2).iloc[0]
+    assert_allclose([risk.risk, risk.se], [1 - np.exp(-steps.sum()), se * np.exp(-steps.sum())], rtol=1e-10)
+
+
+def test_chens_sandwich_adds_each_sets_step_to_its_influence():
+    study = draw()
+    fit = jaxncc.fit(STUDY_FORMULA, study, variance="sandwich")
+    total, first = totals(study, fit.params)
+    each = 1 / total - fit.dfbeta.to_numpy() @ (first / total[:, None] ** 2).sum(axis=0)
+    last = fit.baseline_hazard().iloc[-1]
+    assert_allclose([last.cumulative_hazard, last.se], [np.sum(1 / total), np.linalg.norm(each)], rtol=1e-10)
+
+
+def test_a_case_with_no_control_still_counts():
+    late = COHORT[:1].assign(id="late", entry=20, exit=21, died=True, dose=0, exposed=0)
+    hazard = thomas(draw(cohort=pd.concat([COHORT, late]))).baseline_hazard()
+    assert hazard.time.iloc[-1] == 21
+    assert hazard.cumulative_hazard.diff().iloc[-1] == pytest.approx(1)
+
+
+def test_missing_values_give_the_hazard_of_the_complete_members_and_a_warning():
+    cohort = COHORT.assign(dose=COHORT.dose.mask(COHORT.index % 7 == 0))
+    with pytest.warns(DataWarning, match="Absolute risk leaves out rows"):
+        hazard = thomas(draw(controls="all", cohort=cohort)).baseline_hazard()
+    assert_allclose(hazard, jaxncc.cox(COHORT_FORMULA, cohort, **TIMES).baseline_hazard(), rtol=1e-9)
+
+
+def test_a_matched_study_that_lost_its_matching_column_is_by_stratum_number():
+    study = draw("matched")
+    fit, expected = thomas(study.drop(columns="sex")), thomas(study).absolute_risk(PEOPLE, 4)
+    assert_allclose(fit.absolute_risk(PEOPLE.assign(ncc_stratum=[1, 2]), 4), expected)
+    with pytest.raises(DataError, match="Give 'ncc_stratum'"):
+        fit.absolute_risk(PEOPLE, 4)
+
+
+def test_three_columns_are_enough_for_a_study_from_elsewhere():
+    study = draw()
+    own = study[["dose", "exposed", "ncc_case", "ncc_set", "ncc_time", "ncc_weight"]]
+    assert_allclose(thomas(own).baseline_hazard(), thomas(study).baseline_hazard())
+
+
+def test_sets_that_were_removed_are_reported():
+    with pytest.warns(DataWarning, match="lacks 2 sets"):
+        thomas(draw().query("ncc_set not in [3, 4]")).baseline_hazard()
+
+
+@pytest.mark.parametrize(
+    ("design", "change", "message"),
+    [
+        ("simple", lambda study: study.drop(columns="ncc_weight"), "size of the risk set"),
+        ("simple", lambda study: study.drop(columns="ncc_time"), "each set's time"),
+        ("simple", lambda study: study.drop(index=5), "rows were removed"),
+        ("counter-matched+matched", lambda study: study.drop(columns="sex"), "needs the matching columns"),
+        ("counter-matched+matched", lambda study: study.assign(sex=study.guess), "differ within sets"),
+    ],
+)
+def test_a_study_that_cannot_give_absolute_risk_says_why(design, change, message):
+    with pytest.raises(DataError, match=message):
+        thomas(change(draw(design))).baseline_hazard()
+
+
+def test_an_effect_that_changes_with_time_is_refused():
+    with pytest.raises(DataError, match="holds covariates fixed"):
+        thomas(draw(), "ncc_case ~ dose + dose:ncc_time").baseline_hazard()

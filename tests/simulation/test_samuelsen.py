@@ -1,0 +1,47 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import jaxncc
+from jaxncc.simulation.drawing import in_order, sample_sets
+from jaxncc.simulation.samuelsen import fit_samuelsen
+
+SCENARIO = jaxncc.Scenario(
+    subject=lambda key: jax.random.normal(key, (4,)),
+    covariates=lambda u, t: u[:2] + 3 * t,
+    lifetime=lambda u, e, beta: jnp.abs(u[2]) + 9 * e * jnp.exp(-beta @ u[:2]),
+    entry=lambda u: jnp.abs(u[2]),
+    stratum=lambda u: (u[3] > 0).astype(int),
+    beta=[0.5, -0.5],
+    horizon=4,
+    n=200,
+)
+
+
+def test_it_equals_the_public_fit_of_the_same_study():
+    @jax.jit
+    def run(key):
+        cohort = in_order(SCENARIO.cohort(key), stratified=True)
+        sample = sample_sets(jax.random.fold_in(key, 1), SCENARIO, cohort, 100, 1)
+        return cohort, sample, fit_samuelsen(None, cohort, sample, SCENARIO, jnp.float64)
+
+    with jax.enable_x64(True):
+        cohort, sample, estimate = jax.tree.map(np.asarray, run(jax.random.key(1)))
+    frame = pd.DataFrame(cohort._asdict() | {"subject": np.arange(SCENARIO.n)})
+    sets, slot = np.nonzero(sample.mask)
+    rows = sample.members[sample.mask]
+    study = pd.DataFrame(cohort.subject[rows, :2], columns=["a", "b"]).assign(
+        s=sets, case=slot == 0, subject=rows
+    )
+    columns = {"start": "entry", "stop": "exit", "event": "event", "subject": "subject"}
+    fit = jaxncc.samuelsen("case ~ a + b", study, frame, **columns, sets="s", matched_on="stratum")
+    assert_allclose(estimate.beta, fit.params, rtol=1e-7)
+    assert_allclose(estimate.covariance, fit.cov_params(), rtol=1e-6)
+
+
+def test_with_every_control_it_is_the_full_cohorts_estimate():
+    found = jaxncc.simulate("paper-fixed", n=30, controls=29, replicates=4, estimators=["cox", "samuelsen"])
+    for whole, weighted in zip(found.estimates["cox", 0], found.estimates["samuelsen", 29], strict=True):
+        assert_allclose(weighted, whole, rtol=1e-7, equal_nan=False)
