@@ -64,7 +64,9 @@ def measure(sets: int, repeats: int, with_peer: bool) -> tuple[dict[str, tuple[f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=100_000, help="a hundredth and ten times this are run too")
+    parser.add_argument(
+        "--sets", type=int, default=100_000, help="a hundredth and ten times this are run too"
+    )
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     print("| Sets | Method | First call, s | Later calls, s | Ratio |\n|---|---|---|---|---|")

@@ -71,7 +71,9 @@ def strata(rng: Rng, levels: int, small: bool = False, drift: Drift | None = Non
 def steady(
     rng: Rng, n: int, beta: float, m: int, exposure: str = "normal", drift: Drift | None = None
 ) -> pd.DataFrame:
-    x = {"normal": rng.normal, "lognormal": rng.lognormal, "rare": partial(rng.binomial, 1, 0.05)}[exposure](size=n)
+    x = {"normal": rng.normal, "lognormal": rng.lognormal, "rare": partial(rng.binomial, 1, 0.05)}[exposure](
+        size=n
+    )
     return drifted(sampled(rng, followed(rng, 0.012 * np.exp(beta * x), x=x), m), drift)
 
 
@@ -88,7 +90,9 @@ def aged(rng: Rng) -> pd.DataFrame:
     x = rng.normal((entry - 55) / 10)
     at_entry = 0.004 * np.exp(0.08 * (entry - 55) + 0.7 * x)
     age = entry + np.log1p(0.08 * rng.exponential(size=3000) / at_entry) / 0.08
-    cohort = pd.DataFrame({"x": x, "entry": entry, "exit": np.minimum(age, entry + 8), "ill": age <= entry + 8})
+    cohort = pd.DataFrame(
+        {"x": x, "entry": entry, "exit": np.minimum(age, entry + 8), "ill": age <= entry + 8}
+    )
     return sampled(rng, cohort, 2)
 
 
@@ -125,7 +129,9 @@ def cumulative(rng: Rng) -> pd.DataFrame:
     """Dose builds up at each person's own rate, so its spread grows with time as well as its mean."""
     rate = rng.gamma(2, 0.5, 3000)
     lifetime = np.log1p(0.25 * rate * rng.exponential(size=3000) / 0.005) / (0.25 * rate)
-    study = sampled(rng, pd.DataFrame({"rate": rate, "exit": np.minimum(lifetime, 5), "ill": lifetime <= 5}), 2)
+    study = sampled(
+        rng, pd.DataFrame({"rate": rate, "exit": np.minimum(lifetime, 5), "ill": lifetime <= 5}), 2
+    )
     return study.assign(x=study.rate * study.time)
 
 
@@ -153,7 +159,9 @@ DESIGNS = {
     "wavy drift": _one(
         "β = 1, m = 1, X + 3 sin 3t", 1, steady, n=3000, m=1, drift=lambda t: 3 * np.sin(3 * t)
     ),
-    "jump": _one("β = 1, m = 2, X rises by 4 at t = 2", 1, steady, n=3000, m=2, drift=lambda t: 4.0 * (t > 2)),
+    "jump": _one(
+        "β = 1, m = 2, X rises by 4 at t = 2", 1, steady, n=3000, m=2, drift=lambda t: 4.0 * (t > 2)
+    ),
     "drift in small strata": _one(
         "small strata, X + 3t", 1.2, strata, levels=24, small=True, drift=lambda t: 3 * t
     ),

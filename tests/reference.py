@@ -1,0 +1,78 @@
+"""The estimators as dense, literal NumPy sums over a frame's rows. They share no code with the package."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import root
+
+KERNELS = {
+    "uniform": lambda x: 1.0 + 0 * x,
+    "epanechnikov": lambda x: 1 - x**2,
+    "biweight": lambda x: (1 - x**2) ** 2,
+}
+
+
+def covariates(frame):
+    return frame.filter(regex=r"^x\d").to_numpy()
+
+
+def solve(score, start):
+    """The root, and minus the inverse of its complex-step Jacobian."""
+
+    def jacobian(beta):
+        return np.array([score(beta + 1e-20j * step).imag * 1e20 for step in np.eye(len(beta))]).T
+
+    beta = root(score, start, jac=jacobian, tol=1e-13).x
+    assert np.abs(score(beta)).max() < 1e-8
+    return beta, -np.linalg.inv(jacobian(beta))
+
+
+def conditional_score(z, case, sets):
+    """U_P, by listing every way to choose each set's cases."""
+    choices = []
+    for label in np.unique(sets):
+        rows = np.flatnonzero(sets == label)
+        subsets = np.array(list(combinations(rows, case[rows].sum())))
+        choices.append(z[subsets].sum(axis=1) - z[rows[case[rows]]].sum(axis=0))
+
+    def score(beta):
+        means = (np.exp(sums @ beta) @ sums / np.exp(sums @ beta).sum() for sums in choices)
+        return -sum(means, 0 * beta)
+
+    return score
+
+
+def thomas(frame):
+    z = covariates(frame)
+    return solve(conditional_score(z, frame.case.to_numpy() == 1, frame.set.to_numpy()), np.zeros(z.shape[1]))
+
+
+def closeness(position, stratum, half_width, kernel="uniform"):
+    """ψ between every two rows."""
+    distance = np.abs(position[:, None] - position) / np.reshape(half_width, (-1, 1))
+    height = KERNELS.get(kernel, kernel)(np.minimum(distance, 1))
+    return np.where((distance <= 1 + 1e-9) & (stratum[:, None] == stratum), height, 0)
+
+
+def pooled_score(z, case, psi, pilot, weight=None, h=None):
+    """(3.1) to (3.3), or section 5's equation. `v` multiplies each row's part in it."""
+
+    def score(beta, v=1.0):
+        risk = np.exp(z @ (beta if pilot is None else pilot))
+        mb = psi[:, ~case] @ risk[~case] / psi[:, case].sum(axis=1)
+        w = v * (np.ones(len(z)) if h else weight(risk, mb) if weight else mb / (risk + mb))
+        values = h(z, beta) if h else z
+        mass = psi[case][:, ~case] * (w * np.exp(z @ beta))[~case]
+        return w[case] @ (values[case] - mass @ values[~case] / mass.sum(axis=1, keepdims=True))
+
+    return score
+
+
+def literal_score(frame, bandwidth, pilot, kernel="uniform", **variant):
+    psi = closeness(frame.time.to_numpy(), frame.stratum.to_numpy(), bandwidth, kernel)
+    return pooled_score(covariates(frame), frame.case.to_numpy() == 1, psi, pilot, **variant)
+
+
+def influences(score, beta, bread, sets):
+    """∂β̂/∂v_s for each set."""
+    return np.array([bread @ score(beta, 1 + 1e-20j * (sets == s)).imag * 1e20 for s in np.unique(sets)])
