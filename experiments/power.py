@@ -1,6 +1,6 @@
 """Power by theory against power by simulation, and the picture of docs/power.md.
 
-Run: python experiments/power.py [replicates]
+Run: python -m experiments.power [replicates]
 """
 
 import math
@@ -67,7 +67,7 @@ def compare(ratio: float, prevalence: float | None, rate: float, n: int, replica
     )
 
 
-def main(replicates: int = 4000) -> None:
+def main(replicates: int = 2000) -> None:
     plan = jaxncc.power(hazard_ratio=3, event_rate=0.01, prevalence=0.1, controls=[1, 2, 4])
     save_figure(plan.plot(), IMAGES / "power.png")
     table = pd.concat(compare(*study, replicates) for study in STUDIES)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxncc.cli.outputs import Json
 from jaxncc.cli.simulate import check_outputs
 from jaxncc.errors import DataError, warn
 from jaxncc.results.figures import check_figure, save_figure
@@ -43,7 +44,7 @@ def command(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the power curves: .png, .svg or .pdf.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Power and precision of a planned study, and the smallest design that is enough."""
     check_outputs(out, plot)

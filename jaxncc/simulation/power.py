@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -98,7 +99,8 @@ def baseline_rate(log_risk: np.ndarray, share: np.ndarray, event_rate: float) ->
     return math.exp(brentq(excess, least - 1, least + 200, xtol=1e-13))
 
 
-@jax.jit
+# The sums are tiny, so compiling them well would take longer than it saves.
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 def _variances(study: Scenario, values: Array, share: Array, controls: Array) -> Float[Array, "3 designs"]:
     zeros = jnp.zeros_like(values)
     population = Population(Enrolment(values, zeros, zeros + 1, zeros.astype(int)), share)

@@ -17,6 +17,10 @@ from jaxncc.text import counted
 FEW_CASES = 50
 FEW_EXPOSED = 10
 
+_CAUTION = (
+    "large-sample. With a few hundred cases or fewer Chen's intervals are conservative, and its test has no "
+    "more power than Thomas': size a test on Thomas' rows."
+)
 _COLUMNS = ["estimator", "controls", "n", "cases", "measurements", "se", "lower", "upper", "power"]
 
 
@@ -111,7 +115,7 @@ class Power:
             sizes = (f"{n:,}" + (f" (m = {m})" if m else "") for m, n in rows[["controls", "n"]].to_numpy())
             facts.append((str(name), f"smallest cohort for {goal}: {', '.join(sizes)}"))
         title = "Power and precision" if self.n else f"The smallest cohorts for {goal}"
-        return Summary.of(title, table, facts + [("Note", note) for note in self.notes])
+        return Summary.of(title, table, [*facts, ("Theory", _CAUTION), *(("Note", n) for n in self.notes)])
 
     def plot(self, ax: Any = None) -> Any:
         """Power against cohort size for each design, on Matplotlib axes."""

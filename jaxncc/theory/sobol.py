@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32, UInt64
-from scipy.stats import qmc
 
 from jaxncc.simulation.streams import replicate_key
 
@@ -29,6 +28,8 @@ _MULTIPLIERS = np.array([0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6], np.uin
 @cache
 def _directions() -> np.ndarray:
     """(dimensions, bits): the direction numbers, with the first binary digit in the lowest bit."""
+    from scipy.stats import qmc  # slow to import, and `power` has no need of it
+
     engine = qmc.Sobol(_SPENT, scramble=False)
     # In Gray-code order, point 2^(k+1) − 1 is the k-th direction number.
     points = [engine.reset().fast_forward(2 ** (k + 1) - 1).random(1)[0] for k in range(INDEX_BITS)]
