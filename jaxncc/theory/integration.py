@@ -162,10 +162,24 @@ def program(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
 
     So a lambda written anew is not compiled anew, and one whose constants have changed is.
     """
-    fresh = jax.jit(lambda *arguments: function(*arguments))
-    traced = fresh.trace(*example)
-    if is_traced((example, traced.jaxpr.consts, jnp.zeros(()))):
-        return fresh
+    leaves, given = jax.tree.flatten(example)
+    returned = []
+
+    # On leaves, as two scenarios that compute the same may differ in their functions, `n` or names.
+    def flat(*leaves: Any) -> list[Any]:
+        found, tree = jax.tree.flatten(function(*jax.tree.unflatten(given, leaves)))
+        returned.append(tree)
+        return found
+
+    # Without its unused arguments, the text would not say which of a scenario's numbers a program reads.
+    run = jax.jit(flat, keep_unused=True)
+    traced = run.trace(*leaves)
+    if not is_traced((example, traced.jaxpr.consts, jnp.zeros(()))):
+        run = _compiled(traced)
+    return lambda *arguments: jax.tree.unflatten(returned[0], run(*jax.tree.leaves(arguments)))
+
+
+def _compiled(traced: Any) -> Any:
     lowered = traced.lower()
     digest = hashlib.sha256(lowered.as_text().encode())
     for constant in traced.jaxpr.consts:
