@@ -86,10 +86,13 @@ def _running_sum_numpy(values: Arr, starts: Arr) -> Arr:
     return sums
 
 
+def run_sums(values: Arr, starts: Arr) -> Arr:
+    """The sum of `values` over each run. JAX cannot know how many runs there are, and pads with zeros."""
+    if namespace(values, starts) is np:
+        return np.add.reduceat(values, np.flatnonzero(starts), axis=0)
+    return jax.ops.segment_sum(values, jnp.cumsum(starts) - 1, len(starts), indices_are_sorted=True)
+
+
 def run_total(values: Arr, starts: Arr) -> Arr:
     """For each entry, the sum of `values` over its whole run."""
-    xp = namespace(values, starts)
-    run = xp.cumsum(starts) - 1
-    if xp is np:
-        return np.add.reduceat(values, np.flatnonzero(starts), axis=0)[run]
-    return jax.ops.segment_sum(values, run, len(starts), indices_are_sorted=True)[run]
+    return run_sums(values, starts)[namespace(values, starts).cumsum(starts) - 1]

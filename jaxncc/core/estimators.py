@@ -28,9 +28,9 @@ def _unscaled(
     sets: RiskSets, bandwidth: ArrayLike | None, kernel: Kernel, detrend: bool, variant: Variant
 ) -> tuple[ChenData, Arr]:
     sets = _reordered(sets, time_order(sets))
-    multiplier = contrasts(sets).multiplier
+    _, white, multiplier = contrasts(sets)
     identity = jnp.eye(sets.z.shape[-1], dtype=multiplier.dtype)
-    return prepare_chen(sets, identity, bandwidth, kernel, detrend, variant), multiplier
+    return prepare_chen(sets, white, identity, bandwidth, kernel, detrend, variant), multiplier
 
 
 def thomas_score(beta: Vector, sets: RiskSets, *, ties: str = "exact") -> Vector:
@@ -116,7 +116,7 @@ def fit_chen(
     sets = sets if ordered else _reordered(sets, order)
     pilot = fit_thomas(sets, ties=ties) if pilot is None else pilot
     _, basis, multiplier = contrasts(sets)
-    data = prepare_chen(sets, basis, bandwidth, kernel, detrend, variant)
+    data = prepare_chen(sets, basis, basis, bandwidth, kernel, detrend, variant)
     root = solve_chen(data, multiplier, invert(basis) @ pilot.beta, variant)
     status = jnp.where(pilot.status == Status.CONVERGED.value, root.found.status, pilot.status)
     scores = root.scores if ordered else jnp.zeros_like(root.scores).at[order].set(root.scores)

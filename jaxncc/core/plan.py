@@ -1,4 +1,4 @@
-"""Who is pooled with whom: the automatic window, drift removal and the rule for thin strata.
+"""Who is pooled with whom: the automatic window and the rule for thin strata.
 
 Sets come ordered by stratum, then time. Sizes and ranks count cases, so it makes no difference whether
 tied cases share a set or have one each. docs/method.md gives the reasons for the constants.
@@ -6,14 +6,13 @@ tied cases share a set or have one each. docs/method.md gives the reasons for th
 
 from typing import NamedTuple
 
-from jaxncc.core.arrays import Arr, column, latest, namespace, run_starts, run_total
-from jaxncc.core.drift import local_line
+import numpy as np
+
+from jaxncc.core.arrays import Arr, latest, namespace, run_starts, run_total
 from jaxncc.core.kernels import Kernel
-from jaxncc.core.scaling import Group
 from jaxncc.core.windows import Windows, make_windows, window_sum
 
 WINDOW = 0.4  # × K_s^(2/3) cases a side, the paper's n^(−1/3) order
-DRIFT_SPANS = (1.5,)  # × K_s^(2/3) cases a side
 THIN = 4.0  # × √K controls: a stratum with fewer is not pooled
 SPARSE = 0.5  # × √K controls: a set whose pool has fewer is left alone
 MERGED_CASES = 8
@@ -21,7 +20,7 @@ FEWEST_TO_MERGE = 12  # cases in a stratum; with fewer, drift cannot be told fro
 
 
 class Timeline(NamedTuple):
-    """Where each set stands in its stratum. Every field is per set."""
+    """Where each set stands in its stratum. Every field but the last is per set."""
 
     time: Arr
     stratum: Arr
@@ -32,6 +31,7 @@ class Timeline(NamedTuple):
     rank: Arr  # cases before the set's time, plus half of those at it
     stratum_cases: Arr
     stratum_controls: Arr
+    rough: Arr = np.False_  # the covariates drift in a way that cannot be removed, so no set may share
 
 
 class Plan(NamedTuple):
@@ -76,7 +76,7 @@ def merge_sets(line: Timeline) -> tuple[Arr, Arr]:
     live = line.cases > 0
     sizes = run_total(xp.stack([line.cases, live.astype(line.cases.dtype)], axis=1), starts)
     fits = (sizes[:, 0] <= MERGED_CASES) & (sizes[:, 1] > 1)
-    return live & fits & is_thin(line) & (line.stratum_cases >= FEWEST_TO_MERGE), starts
+    return live & fits & is_thin(line) & (line.stratum_cases >= FEWEST_TO_MERGE) & ~line.rough, starts
 
 
 def make_plan(
@@ -92,19 +92,5 @@ def make_plan(
     if merged is None:
         return Plan(windows, live, xp.zeros_like(live))
     enough = window_sum(line.controls, windows) >= SPARSE * xp.sqrt(line.cases.sum())
-    pooled = live & enough & ~is_thin(line)
+    pooled = live & enough & ~is_thin(line) & ~line.rough
     return Plan(windows, pooled, live & ~pooled & ~merged)
-
-
-def find_centre(line: Timeline, cases: Group, controls: Group, *, detrend: bool) -> Arr:
-    """What to take from each set's covariates and offset: the drift, or else just the stratum's mean."""
-    xp = namespace(line.rank)
-    rows = cases.count + controls.count
-    means = cases.mean + column(controls.count / xp.maximum(rows, 1), cases.mean) * (
-        controls.mean - cases.mean
-    )
-    centre = run_total(means * line.cases[:, None], line.new_stratum) / line.stratum_cases[:, None]
-    for span in DRIFT_SPANS if detrend else ():
-        windows = make_windows(line.rank, line.new_stratum, span * line.stratum_cases ** (2 / 3))
-        centre = centre + local_line(means - centre, line.cases, line.time, windows)
-    return centre

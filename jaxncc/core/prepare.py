@@ -7,12 +7,12 @@ from jax import lax
 
 from jaxncc.core.arrays import Arr, add_at, latest
 from jaxncc.core.chen import ChenData, Variant, standardise
+from jaxncc.core.drift import find_centre
 from jaxncc.core.kernels import Kernel
 from jaxncc.core.plan import (
     FEWEST_TO_MERGE,
     MERGED_CASES,
     THIN,
-    find_centre,
     make_plan,
     make_timeline,
     merge_sets,
@@ -48,16 +48,22 @@ def time_order(sets: RiskSets) -> Arr:
 
 
 def prepare_chen(
-    sets: RiskSets, basis: Arr, bandwidth: Arr | None, kernel: Kernel, detrend: bool, variant: Variant
+    sets: RiskSets,
+    white: Arr,
+    basis: Arr,
+    bandwidth: Arr | None,
+    kernel: Kernel,
+    detrend: bool,
+    variant: Variant,
 ) -> ChenData:
-    """Plan the pools of sets that stand in `time_order`."""
+    """Plan the pools of sets that stand in `time_order`. `white` whitens Z, and U is to read `basis`′Z."""
     if isinstance(bandwidth, int | float) and not bandwidth > 0:
         raise DataError(f"bandwidth={bandwidth} must be positive. Leave it out for the automatic window.")
     raw, count = (tile(sets),), len(sets.z)
     cases, controls = group_means(raw, count, cases=True), group_means(raw, count, cases=False)
     stratum = jnp.zeros(count, int) if sets.stratum is None else jnp.asarray(sets.stratum)
     line = make_timeline(jnp.asarray(sets.time, basis.dtype), stratum, cases.count, controls.count)
-    centre = find_centre(line, cases, controls, detrend=detrend)
+    centre, line = find_centre(line, cases, controls, white, detrend=detrend)
     # Traced input cannot raise, so what would be an error poisons the fit instead.
     rising = jnp.where(line.new_stratum[1:], jnp.diff(line.stratum) > 0, jnp.diff(line.time) >= 0)
     valid = rising.all() & jnp.isfinite(line.time).all() & (True if bandwidth is None else bandwidth > 0)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxncc.core.chen import ChenData, Variant, standardise
+from jaxncc.core.drift import find_centre
 from jaxncc.core.kernels import Kernel
 from jaxncc.core.plan import (
     SPARSE,
     Plan,
     Timeline,
-    find_centre,
     is_thin,
     make_plan,
     make_timeline,
@@ -56,7 +56,7 @@ def plan_pools(
     line = make_timeline(
         contrasts.padded(study.time), contrasts.padded(study.stratum), cases.count, controls.count
     )
-    centre = find_centre(line, cases, controls, detrend=options.detrend)
+    centre, line = find_centre(line, cases, controls, basis, detrend=options.detrend)
     blocks = standardise(raw.blocks, centre, basis, detrend=options.detrend, variant=variant)
 
     merged, leader = None, np.arange(count)
@@ -110,7 +110,7 @@ def _join(
 def _check_bandwidth(plan: Plan, line: Timeline, bandwidth: float, literal: bool) -> None:
     pool, live = window_sum(line.controls, plan.windows), line.cases > 0
     remedy = "Widen it, or leave bandwidth out for the automatic window."
-    could_pool = live if literal else live & ~is_thin(line)
+    could_pool = live if literal else live & ~is_thin(line) & ~line.rough
     if could_pool.any() and not (plan.pooled & (pool > line.controls)).any():
         raise DataError(
             f"bandwidth={bandwidth:g} is so small that the pools carry no information: hardly any set has "
