@@ -21,6 +21,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  #
 _MARKERS = "os^Dv<"
 _GREY = "#b0b0b0"
 _FURTHEST = np.log(1e4)  # a ratio beyond this would squeeze all the others together
+_NEAREST = 1e-4  # the axis has some width even if every ratio is beyond it
 _WIDE = (7.6, 4.0)
 
 
@@ -42,7 +43,8 @@ def forest(results: Mapping[str, Estimates], ax: Any = None, alpha: float = 0.05
     size = (6.2 + 0.075 * max(map(len, names)), 1.3 + len(terms) * (0.14 + 0.16 * count))
     tables = [np.column_stack([own.params, own.conf_int(alpha)]) for own in results.values()]
     ax = new_axes(ax, size)
-    least, most = np.clip([np.min(tables, initial=0), np.max(tables, initial=0)], -_FURTHEST, _FURTHEST)
+    near = np.where(np.abs(tables) < _FURTHEST, tables, 0)
+    least, most = min(near.min(), -_NEAREST), max(near.max(), _NEAREST)
     least, most = least - 0.04 * (most - least), most + 0.04 * (most - least)
 
     rows = np.arange(len(terms))
