@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so `--help` stays quick."""
 
+import io
 import sys
 import warnings
 
@@ -31,6 +32,8 @@ def _tell(kind: str, message: object) -> None:
 def main() -> None:
     """Run a command. Bad input exits 2 and a fit with no finite estimate exits 1, each with one message."""
     warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a name from the data
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except (DataError, MissingExtraError, OSError) as error:

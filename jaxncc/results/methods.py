@@ -54,7 +54,7 @@ def _study(fit: "Fit") -> list[str]:
         sentences.append(f"Controls were drawn {how} from those at risk at their case's event time.")
     # `sample` always writes a stratum, whose name says nothing to a reader.
     if named := [name for name in fit.matched_on if name.lower() != sampled.STRATUM]:
-        sentences.append(f"Members of a set shared their {_joined(named)}.")
+        sentences.append(f"Controls were matched to cases on {_joined(named)}.")
     dropped = " ".join(note for note in fit.notes if note.startswith("Dropped"))
     kinds = {"with missing values": "records", "without a case": "sets", "without a control": "sets"}
     if excluded := [f"{noun} {reason}" for reason, noun in kinds.items() if reason in dropped]:
@@ -102,7 +102,7 @@ def _pools(pooling: Pooling, n_sets: int) -> list[str]:
     elif pooling.n_strata > 1:
         sentences.append(f"Controls were shared only within each of {pooling.n_strata:,} strata.")
     if pooling.detrend:
-        sentences.append("In an addition to that method, each covariate's trend in time was first removed.")
+        sentences.append("Departing from that paper, we first removed each covariate's trend in time.")
     fates = {
         "merged with neighbouring sets and analysed by conditional likelihood": pooling.n_merged,
         "compared only with their own controls": pooling.n_alone,

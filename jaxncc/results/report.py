@@ -37,7 +37,7 @@ p, li, .facts td { overflow-wrap: anywhere }
 table { border-collapse: collapse; margin: 0.8rem 0; font-size: 0.9rem; font-variant-numeric: tabular-nums }
 th, td { padding: 0.2rem 0.6rem; white-space: nowrap; unicode-bidi: plaintext }
 td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 8rem }
-.facts td { white-space: normal }
+.facts td, .table td { white-space: normal }  /* so that a wide table fits a printed page */
 thead th { border-bottom: 1px solid #1b1b1b }
 table:not(.facts) tbody tr:nth-child(even) { background: #f4f4f4 }
 img { max-width: 100%; break-inside: avoid }

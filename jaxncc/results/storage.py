@@ -64,10 +64,11 @@ def _document(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as stream:
             start = stream.read(1024)
-            # A large file of data that is named by mistake is not read to its end.
-            if FORMAT.encode() not in start.replace(b"\0", b""):
-                raise DataError(_FOREIGN if start else "it is empty.")
-            document = json.loads(start + stream.read())
+            # A large table that is named by mistake is not read to its end.
+            data = start + stream.read() if b"{" in start else start
+        if FORMAT.encode() not in data.replace(b"\0", b""):
+            raise DataError(_FOREIGN if data else "it is empty.")
+        document = json.loads(data)
     except OSError as error:
         raise DataError(f"{(error.strerror or 'it cannot be opened').lower()}.") from error
     except DataError:

@@ -215,7 +215,14 @@ def _materialise(
             continue
         # A row outside every level would silently count as the reference level.
         _check_finite(frame, keep, factor.expr, np.where(labels.isna(), np.nan, 0))
-        widths[factor.expr] = max(1, labels.nunique() - 1)
+        found = labels.unique().tolist()
+        widths[factor.expr] = max(1, len(found) - 1)
+        if hidden := [label for label in found if isinstance(label, str) and label.startswith("__")]:
+            # formulaic would leave its column out, and so merge it with the reference level.
+            raise DataError(
+                f"{listed([factor.expr])} has the level {listed(hidden)}, but no level can begin with two "
+                "underscores. Rename it, or write NA if it means that the value is missing."
+            )
         if known and (unseen := ~labels.isin(known.levels.get(factor.expr, [])).to_numpy()).any():
             raise DataError(
                 f"{listed([factor.expr])} has {listed(labels[unseen].unique().tolist())} in "

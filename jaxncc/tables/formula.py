@@ -59,13 +59,15 @@ def parse(text: str, columns: Iterable[object] = ()) -> Formula:
 def _parse(text: str) -> Formula:
     if re.search(r"[~+(]\s*\.\s*(?:$|[-+)*:^])", text):
         raise DataError("A formula cannot use '.', which would take in ids and times too. Name each term.")
+    if "`1`" in text:
+        raise DataError("A column called '1' cannot be told from the intercept. Rename it.")
     try:
         parsed: Any = formulaic.Formula(text)
     except Exception as error:
         cause = (str(error).splitlines() or [""])[0]
         raise DataError(
             f"Cannot read the formula {listed([text])}: {cause} Put a name with spaces or signs in "
-            "backticks, as in `body mass`."
+            "backticks, as in `body mass`. In a call, write a Python keyword as in C(Q('class'))."
         ) from error
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
@@ -91,10 +93,21 @@ def _parse(text: str) -> Formula:
             terms.append(term)
     if not terms:
         raise DataError(f"The formula {listed([text])} has no term to estimate. Give one, {_EXAMPLE}.")
+    _check_names(outcomes + _factors(terms) + offsets)
     variables = _variables(_factors(terms) + offsets)
     return Formula(
         text, outcomes[0], tuple(terms), tuple(offsets), tuple(strata), _variables(outcomes), variables
     )
+
+
+def _check_names(factors: list[Factor]) -> None:
+    """formulaic would silently take `a b` in a call for a_b or `a.b`."""
+    seen: dict[str, str] = {}
+    for factor in factors:
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            for name in map("".join, re.findall(r"`([^`]*)`|(\w+)", factor.expr)):
+                if (other := seen.setdefault(re.sub(r"\W", "_", name), name)) != name:
+                    raise DataError(f"In a call, {listed([other, name])} cannot be told apart. Rename one.")
 
 
 def _factors(terms: Iterable[Term]) -> list[Factor]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxncc.errors import DataError
 from jaxncc.tables import sampled
-from jaxncc.tables.columns import as_numbers, find_column
+from jaxncc.tables.columns import as_numbers, find_column, rows_named
 from jaxncc.tables.formula import Formula
 from jaxncc.tables.spelling import folded
 from jaxncc.text import listed
@@ -96,13 +96,11 @@ def _sampled(
     time: Hashable | None,
     matched: tuple[Hashable, ...],
 ) -> Layout:
-    if (
-        sampled.FORMAT in present
-        and (as_numbers(frame, present[sampled.FORMAT]) > sampled.FORMAT_VERSION).any()
-    ):
+    versions = as_numbers(frame, present[sampled.FORMAT]) if sampled.FORMAT in present else np.zeros(0)
+    if (newer := versions > sampled.FORMAT_VERSION).any():
         raise DataError(
-            f"This study was sampled by a newer jaxncc ({sampled.FORMAT} is over {sampled.FORMAT_VERSION}). "
-            "Upgrade jaxncc."
+            f"{sampled.FORMAT} is over {sampled.FORMAT_VERSION} in {rows_named(frame, newer)}. If the study "
+            "was sampled by a newer jaxncc, upgrade. If that is a row of totals, delete it."
         )
     design = None
     if sampled.DESIGN in present:

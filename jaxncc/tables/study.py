@@ -199,8 +199,9 @@ def _offset_columns(formula: Formula, variables: Variables) -> list[Hashable]:
 
 def _set_times(sets: _Sets, time: np.ndarray, layout: Layout) -> np.ndarray:
     least, most = sets.span(time)
-    # Times that were computed row by row may differ in their last bits.
-    if (wrong := most - least > 64 * np.spacing(np.abs(most).max())).any():
+    # Times that were computed row by row differ in their last bits, and more if an origin was subtracted.
+    rounding = max(64 * np.spacing(np.abs(most).max()), 1e-9 * np.ptp(least))
+    if (wrong := most - least > rounding).any():
         example = np.argmax(wrong)
         cause = "Give every row the time of its set's case, not its own exit time."
         if layout.source == "ccwc":

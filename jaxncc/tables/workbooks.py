@@ -78,10 +78,13 @@ def _grid(book: Any, sheet: str | int | None) -> list[list[object]]:
     names = book.sheet_names
     if sheet is None:
         shown = [about.name for about in book.sheets_metadata if str(about.visible).endswith(".Visible")]
-        chosen = [name for name in shown if book.get_sheet_by_name(name).height] or names[:1]
-        if len(chosen) > 1:
+        sheets = zip(shown, map(book.get_sheet_by_name, shown), strict=True)
+        extents = {name: min(own.height, own.width) for name, own in sheets if own.height}
+        # One row or one column is a page of notes.
+        chosen = [name for name, extent in extents.items() if extent > 1] or list(extents) or names[:1]
+        if len(extents) > 1:
             warn(
-                f"The workbook has the sheets {listed(chosen)}, and the first was read. "
+                f"The workbook has the sheets {listed(extents)}, and {listed(chosen[:1])} was read. "
                 "Choose with sheet= (--sheet)."
             )
     else:

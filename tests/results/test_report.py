@@ -121,7 +121,7 @@ def tied():
         ),
         (
             lambda: fitted(bandwidth=1.5, detrend=False, variance="sandwich", matched_on="site"),
-            "half-width of 1.5 |sandwich|within 2 strata|shared their site",
+            "half-width of 1.5 |sandwich|within 2 strata|matched to cases on site",
             "automatic|trend|model-based",
         ),
         (lambda: fitted().thomas, "Thomas (1977)|observed information", "Chen|kernel|pool"),
