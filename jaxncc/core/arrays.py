@@ -4,6 +4,7 @@ Planning a fit (windows, drift, thin strata) is written once against these. `jax
 NumPy, which needs no compiling; a simulation traces the same code.
 """
 
+import math
 from typing import Any
 
 import jax
@@ -17,6 +18,13 @@ Arr = Any  # a NumPy or a JAX array
 def namespace(*arrays: Arr) -> Any:
     """`numpy`, unless one of the arrays is JAX's."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """Floats on a 64-byte boundary, which JAX on a CPU reads in place instead of copying."""
+    spare = np.empty(math.prod(shape) + 8)
+    skip = -spare.ctypes.data % 64 // 8
+    return spare[skip : skip + math.prod(shape)].reshape(shape)
 
 
 def column(values: Arr, like: Arr) -> Arr:

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxncc.core.arrays import Arr, column, latest, namespace, run_starts, run_sums, run_total
-from jaxncc.core.plan import FEWEST_TO_MERGE, Timeline, is_thin
+from jaxncc.core.arrays import Arr, latest, namespace, run_total
+from jaxncc.core.plan import Timeline, could_share
+from jaxncc.core.roughness import Residuals, between_cells, between_sets
 from jaxncc.core.scaling import Group
 from jaxncc.core.windows import Windows, doubled, make_windows, window_parts
 
 SPANS = (1.5, 0.5, 0.17)  # × K_s^(2/3) cases a side; the widest that leaves no drift behind is used
 NARROWEST = 1.0  # × √K / (m_s + 1) cases a side: a narrower smooth fits the noise, which is a bias too
-FINE_CELL = 6  # cases
+CELLS = (7, 5)  # the fewest cases in a coarse and in a fine cell; unequal, so that their edges differ
 ROUGH = 2.5  # standard errors
 
 
@@ -27,21 +28,25 @@ def find_centre(
     """
     xp = namespace(line.rank)
     share = controls.count / xp.maximum(cases.count + controls.count, 1)
-    means = cases.mean + column(share, cases.mean) * (controls.mean - cases.mean)
-    level = run_total(means * line.cases[:, None], line.new_stratum) / line.stratum_cases[:, None]
+    gap = cases.mean - controls.mean
+    means = cases.mean - share[:, None] * gap
+    level = _stratum_mean(means, line)
     if not detrend:
         return level, line
     means = means - level
+    gap = gap[:, :-1] @ basis
+    gap = gap - _stratum_mean(gap, line)
     scale = line.stratum_cases ** (2 / 3)
     least = NARROWEST * xp.sqrt(line.cases.sum()) / (1 + line.stratum_controls / line.stratum_cases)
+    weight = line.cases * could_share(line)
 
     def attempt(span: Arr) -> tuple[Arr, Arr]:
         half_width = xp.clip(least, span * scale, SPANS[0] * scale)
         windows = make_windows(line.rank, line.new_stratum, half_width)
         drift, leverage = local_line(means, line.cases, line.time, windows)
-        left = (means - drift)[:, :-1] @ basis
-        cells = xp.maximum(half_width / 3, FINE_CELL), FINE_CELL
-        return drift, xp.maximum(*(roughness(left, leverage, line, cell) for cell in cells)) > ROUGH
+        left = Residuals((means - drift)[:, :-1] @ basis, weight, leverage)
+        signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
+        return drift, xp.stack([*signs, between_sets(left, gap, share)]).max() > ROUGH
 
     if xp is np:
         for span in SPANS:
@@ -55,29 +60,8 @@ def find_centre(
     return level + drift, line._replace(rough=rough)
 
 
-def roughness(left: Arr, leverage: Arr, line: Timeline, cell: Arr) -> Arr:
-    """By how many standard errors the residuals `left` differ more between cells of time than within them.
-
-    This is an analysis of variance, summed over the whitened covariates, in which each cell has its own
-    variance. Sets that share nothing with their neighbours take no part.
-    """
-    xp = namespace(left, line.rank)
-    weight = line.cases * (~is_thin(line) | (line.stratum_cases >= FEWEST_TO_MERGE))
-    starts = line.new_stratum | run_starts(xp.floor(line.rank / cell))
-    squares = weight * xp.einsum("sd,sd->s", left, left)
-    mass, sets, spent, total = run_sums(
-        xp.stack([weight, xp.sign(weight), weight * leverage, squares], axis=1), starts
-    ).T
-    sums = run_sums(left * weight[:, None], starts)
-    between = xp.einsum("cd,cd->c", sums, sums) / xp.maximum(mass, 1)
-    # A cell of few sets borrows the others' variance; failing those, that of a mean of whitened rows.
-    within, freedom = total - between, sets - xp.sign(sets)
-    prior = left.shape[1] * line.cases.sum() / (line.cases + line.controls).sum()
-    common = (within.sum() + prior) / (freedom.sum() + 1)
-    variance = xp.where(freedom > 1, within / xp.maximum(freedom, 1), common)
-    free = xp.sign(sets) - spent  # the cell's one degree of freedom, less what the smooth took
-    noise = 2 * xp.sum(xp.maximum(free, 0) * variance**2) / left.shape[1]
-    return xp.sum(between - free * variance) / xp.sqrt(noise + 1e-6)
+def _stratum_mean(values: Arr, line: Timeline) -> Arr:
+    return run_total(values * line.cases[:, None], line.new_stratum) / line.stratum_cases[:, None]
 
 
 def local_line(values: Arr, weight: Arr, time: Arr, windows: Windows) -> tuple[Arr, Arr]:

@@ -31,7 +31,7 @@ class Timeline(NamedTuple):
     rank: Arr  # cases before the set's time, plus half of those at it
     stratum_cases: Arr
     stratum_controls: Arr
-    rough: Arr = np.False_  # the covariates drift in a way that cannot be removed, so no set may share
+    rough: Arr = np.False_  # sets differ by more than a smooth drift, so none may share its controls
 
 
 class Plan(NamedTuple):
@@ -64,6 +64,11 @@ def automatic_half_width(line: Timeline) -> Arr:
 def is_thin(line: Timeline) -> Arr:
     """Whether the set's stratum has too few controls for (3.3)."""
     return line.stratum_controls < THIN * namespace(line.rank).sqrt(line.cases.sum())
+
+
+def could_share(line: Timeline) -> Arr:
+    """Whether the set's stratum is large enough for its sets to be pooled or merged."""
+    return (line.cases > 0) & (~is_thin(line) | (line.stratum_cases >= FEWEST_TO_MERGE))
 
 
 def merge_sets(line: Timeline) -> tuple[Arr, Arr]:

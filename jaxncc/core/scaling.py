@@ -1,10 +1,15 @@
 """Centring and scaling. The solver sees covariates that are uncorrelated, with unit spread within sets."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxncc.core.arrays import Arr, namespace
+import numpy as np
+
+from jaxncc.core.arrays import Arr, aligned_empty, namespace
 from jaxncc.core.tiles import Blocks, collect, spread
+
+_CACHED = 1 << 15  # numbers
 
 
 class Group(NamedTuple):
@@ -27,13 +32,26 @@ def group_means(blocks: Blocks, sets: int, *, cases: bool) -> Group:
     return Group(total[:, -1], total[:, :-1] / xp.maximum(total[:, -1:], 1))
 
 
-def centred(blocks: Blocks, centre: Arr) -> Blocks:
+def _tilewise(function: Callable[..., Arr], z: Arr, *beside: Arr, overwrite: bool) -> Arr:
+    """`function(z, *beside)`. NumPy takes a few tiles at a time, so that its temporaries stay in cache."""
+    if namespace(z, *beside) is not np:
+        return function(z, *beside)
+    out, step = z if overwrite else aligned_empty(z.shape), max(1, _CACHED // z[0].size)
+    for first in range(0, len(z), step):
+        out[first : first + step] = function(*(each[first : first + step] for each in (z, *beside)))
+    return out
+
+
+def centred(blocks: Blocks, centre: Arr, *, overwrite: bool = False) -> Blocks:
     """Take each set's `centre` (sets, d + 1) from its covariates and offset."""
+
+    def move(z: Arr, shift: Arr, used: Arr) -> Arr:
+        return (z - shift[:, :-1, None]) * used[:, None].astype(z.dtype)
+
     out = []
     for block in blocks:
         shift, used = spread(centre, block), block.case | block.control
-        z = block.z - shift[:, :-1, None]
-        z *= used[:, None]  # in place under NumPy, where a second copy would double the peak memory
+        z = _tilewise(move, block.z, shift, used, overwrite=overwrite)
         out.append(replace(block, z=z, offset=(block.offset - shift[:, -1:]) * used))
     return tuple(out)
 
@@ -54,12 +72,12 @@ def whitening(moments: Arr) -> Arr:
     return xp.linalg.inv(xp.linalg.cholesky(moments / (scale * scale.T))).T / scale
 
 
-def rebased(blocks: Blocks, basis: Arr) -> Blocks:
+def rebased(blocks: Blocks, basis: Arr, *, overwrite: bool = False) -> Blocks:
     """Replace Z with B′Z."""
 
     def transform(z: Arr) -> Arr:
         if basis.shape == (1, 1):
             return z * basis[0, 0]
-        return (basis.T[None] @ z.reshape(*z.shape[:2], -1)).reshape(len(z), -1, *z.shape[2:])
+        return (basis.T[None] @ z.reshape(*z.shape[:2], -1)).reshape(z.shape)
 
-    return tuple(replace(block, z=transform(block.z)) for block in blocks)
+    return tuple(replace(block, z=_tilewise(transform, block.z, overwrite=overwrite)) for block in blocks)

@@ -29,10 +29,9 @@ class Contrasts:
         return np.append(values, np.zeros(len(self.multiplier) - len(values), values.dtype))
 
 
-class Uncentred(NamedTuple):
+class Originals(NamedTuple):
     """The same terms in the user's units, which pooling needs."""
 
-    blocks: Blocks
     cases: Group
     columns: list[np.ndarray]
 
@@ -42,7 +41,7 @@ def exact_work(sets: Ragged, terms: int) -> np.ndarray:
     return np.where(sets.cases > 1, sets.size * (sets.cases + 1.0) * terms**2, 0)
 
 
-def take_contrasts(study: Study, ties: str) -> tuple[Contrasts, Uncentred, list[str]]:
+def take_contrasts(study: Study, ties: str) -> tuple[Contrasts, Originals, list[str]]:
     """The two forms of the study, and notes on the terms that were left out."""
     design, names = study.design, study.design.encoding.names
     work = exact_work(study.sets, len(names))
@@ -52,17 +51,19 @@ def take_contrasts(study: Study, ties: str) -> tuple[Contrasts, Uncentred, list[
             f"{MOST_EXACT_WORK:.0e}. The most is in {sets_named(study.labels[[work.argmax()]])}, with "
             f"{study.sets.cases[work.argmax()]:,} cases. Check the column of sets, or use ties='efron'."
         )
-    raw, count = pad(study.sets, design.columns, design.offset, study.case)
+    blocks, count = pad(study.sets, design.columns, design.offset, study.case)
     with np.errstate(over="ignore", invalid="ignore"):  # `estimable` names the term that overflowed
-        cases = group_means(raw, count, cases=True)
-        blocks = centred(raw, cases.mean)
+        cases = group_means(blocks, count, cases=True)
+        blocks = centred(blocks, cases.mean, overwrite=True)
         moments = second_moments(blocks)
     size = np.sqrt(np.einsum("sd,sd->d", cases.mean, cases.mean)[:-1] / len(study.labels))
     kept, notes = estimable(names, moments, size, "within every set, as a matching variable is")
     if len(kept) < len(names):
-        raw, blocks = (tuple(replace(one, z=one.z[:, kept]) for one in each) for each in (raw, blocks))
+        blocks = tuple(replace(one, z=one.z[:, kept]) for one in blocks)
         cases = cases._replace(mean=cases.mean[:, [*kept, -1]])
     basis = whitening(moments[np.ix_(kept, kept)])
     multiplier = (cases.count > 0).astype(float)
-    contrasts = Contrasts(rebased(blocks, basis), multiplier, basis, [names[term] for term in kept], ties)
-    return contrasts, Uncentred(raw, cases, [design.columns[term] for term in kept]), notes
+    contrasts = Contrasts(
+        rebased(blocks, basis, overwrite=True), multiplier, basis, [names[term] for term in kept], ties
+    )
+    return contrasts, Originals(cases, [design.columns[term] for term in kept]), notes

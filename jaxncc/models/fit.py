@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxncc.core.custom import H, Weight
 from jaxncc.core.kernels import Kernel
-from jaxncc.core.plan import automatic_half_width
+from jaxncc.core.plan import automatic_half_width, could_share
 from jaxncc.core.roots import Root
 from jaxncc.core.variance import choose_variance
 from jaxncc.errors import DataError, PoolingWarning, warn
@@ -86,23 +86,24 @@ def fit(
     study = _read(frame, model, layout, time_is_optional=method == "thomas" and time is None)
     for note in study.notes:
         warn(note)
-    contrasts, raw, left_out = take_contrasts(study, ties)
+    contrasts, originals, left_out = take_contrasts(study, ties)
     for note in left_out:
         warn(note)
 
     pools = None
     if method != "thomas":
         solving.start_thomas(contrasts)
-        pools, cases, controls = plan_pools(study, contrasts, raw, options)
+        pools, cases, controls = plan_pools(study, contrasts, originals, options)
         if _differs_from_thomas(pools):
             solving.start_chen(contrasts, pools)
-    del raw
+    del originals
     kept = _sampled_columns(frame, model, layout)
     notes = (*study.notes, *left_out, *([reason] if reason else []))
     thomas = _fit_thomas(formula, study, layout, contrasts, options, kept, notes)
     if pools is None:
         return thomas
-    resemblance = pooling_check.resemblance(pools.line, _shared(pools), cases, controls)
+    compared = could_share(pools.line) if pools.line.rough else _shared(pools)
+    resemblance = pooling_check.resemblance(pools.line, compared, cases, controls)
     return _fit_chen(frame, study, method, thomas, pools, options, resemblance)
 
 
@@ -258,4 +259,5 @@ def _describe(
         pvalue=min(1.0, 2 * float(adjusted.min())),
         suspect=tuple(suspect),
         candidates=tuple(map(str, constant_within_sets(frame, study))) if suspect else (),
+        rough=bool(pools.line.rough),
     )

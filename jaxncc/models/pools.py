@@ -16,11 +16,11 @@ from jaxncc.core.plan import (
     make_timeline,
     merge_sets,
 )
-from jaxncc.core.scaling import group_means
+from jaxncc.core.scaling import centred, group_means
 from jaxncc.core.tiles import Blocks
 from jaxncc.core.windows import window_sum
 from jaxncc.errors import DataError, PoolingWarning, warn
-from jaxncc.models.contrasts import Contrasts, Uncentred, exact_work
+from jaxncc.models.contrasts import Contrasts, Originals, exact_work
 from jaxncc.models.options import Options
 from jaxncc.tables.limits import MOST_EXACT_WORK
 from jaxncc.tables.padding import Ragged, pad
@@ -45,19 +45,27 @@ class Pools:
 
 
 def plan_pools(
-    study: Study, contrasts: Contrasts, raw: Uncentred, options: Options
+    study: Study, contrasts: Contrasts, originals: Originals, options: Options
 ) -> tuple[Pools, np.ndarray, np.ndarray]:
     """The pools, and the mean covariates of each set's cases and of its controls as the pools see them."""
     assert study.time is not None
     count, basis = len(contrasts.multiplier), contrasts.basis
     variant, kernel = options.variant(len(basis)), options.checked_kernel()
     bandwidth = None if options.bandwidth is None else float(options.bandwidth)
-    cases, controls = raw.cases, group_means(raw.blocks, count, cases=False)
+    white = np.eye(len(basis) + 1)  # the basis, extended to leave the offset as it is
+    white[:-1, :-1] = basis
+    cases, controls = originals.cases, group_means(contrasts.blocks, count, cases=False)
+    controls = controls._replace(mean=cases.mean + controls.mean @ np.linalg.inv(white))
     line = make_timeline(
         contrasts.padded(study.time), contrasts.padded(study.stratum), cases.count, controls.count
     )
     centre, line = find_centre(line, cases, controls, basis, detrend=options.detrend)
-    blocks = standardise(raw.blocks, centre, basis, detrend=options.detrend, variant=variant)
+    case_means = cases.mean - centre
+    if variant.custom:
+        raw, _ = pad(study.sets, originals.columns, study.design.offset, study.case)
+        blocks = standardise(raw, centre, basis, detrend=options.detrend, variant=variant)
+    else:
+        blocks = centred(contrasts.blocks, case_means @ -white)
 
     merged, leader = None, np.arange(count)
     joined: Blocks = ()
@@ -66,7 +74,7 @@ def plan_pools(
         if is_thin(line).any():
             merged, starts = merge_sets(line)
         if merged.any():
-            leader, joined = _join(study, raw, centre, basis, merged, starts, options.detrend, variant)
+            leader, joined = _join(study, originals, centre, basis, merged, starts, options.detrend, variant)
             merged &= bool(joined)
     plan = make_plan(line, merged, bandwidth, kernel)
     if bandwidth is not None:
@@ -75,12 +83,12 @@ def plan_pools(
     pools = Pools(
         ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel
     )
-    return pools, (cases.mean - centre)[:, :-1], (controls.mean - centre)[:, :-1]
+    return pools, case_means[:, :-1], (controls.mean - centre)[:, :-1]
 
 
 def _join(
     study: Study,
-    raw: Uncentred,
+    originals: Originals,
     centre: np.ndarray,
     basis: np.ndarray,
     merged: np.ndarray,
@@ -101,7 +109,7 @@ def _join(
     leader[members] = members[firsts][group]
     # Members differ in their drift, so it comes off before they are joined; a stratum's mean can wait.
     drift, rest = (centre, np.zeros_like(centre)) if detrend else (np.zeros_like(centre), centre)
-    columns = [column[rows] - drift[owner, term] for term, column in enumerate(raw.columns)]
+    columns = [column[rows] - drift[owner, term] for term, column in enumerate(originals.columns)]
     offset = (0 if study.design.offset is None else study.design.offset[rows]) - drift[owner, -1]
     blocks, _ = pad(ragged, columns, offset, study.case[rows], members[firsts])
     return leader, standardise(blocks, rest, basis, detrend=detrend, variant=variant)

@@ -114,4 +114,4 @@ def described(row: np.ndarray, value: float, terms: Sequence[str]) -> str:
         f"{'-' if weight < 0 else '+'} {term if abs(weight) == 1 and term else f'{abs(weight):g} {term}'}"
         for weight, term in parts
     )
-    return " ".join(words).removeprefix("+ ").strip()
+    return re.sub("^- ", "-", " ".join(words).removeprefix("+ ").strip())

@@ -20,6 +20,7 @@ class Pooling:
         pvalue: Of the check, over both its tests and all terms.
         suspect: The terms that failed it.
         candidates: If any did, the columns that the controls may have been matched on.
+        rough: The sets differed by more than a smooth drift, so all were left alone.
     """
 
     bandwidth: float | None
@@ -34,10 +35,13 @@ class Pooling:
     pvalue: float
     suspect: tuple[str, ...]
     candidates: tuple[str, ...]
+    rough: bool = False
 
     @property
     def window(self) -> str:
         """The window in words."""
+        if self.rough:
+            return "none: the sets differ too much to be pooled"
         if self.bandwidth is not None:
             width = f"±{self.bandwidth:g} in time"
         elif self.neighbours is not None:
@@ -58,13 +62,20 @@ class Pooling:
     @property
     def verdict(self) -> str:
         """The outcome of the check, in words."""
-        if not self.n_pooled + self.n_merged:
-            return "Not needed: no set shares its controls."
+        alone = "so no set shares its controls, as in Thomas' estimator"
         if not self.suspect:
+            if self.rough:
+                return (
+                    f"The sets differ by more than a smooth drift in time, {alone}. An abrupt change in a "
+                    "covariate would do that, and so would matching that is not named in matched_on=."
+                )
+            if not self.n_pooled + self.n_merged:
+                return "Not needed: no set shares its controls."
             return f"No sign of undeclared matching (p = {p_value(self.pvalue)})."
+        result = alone if self.rough else "so Chen's estimate may be biased"
         hint = f"; constant within sets: {listed(self.candidates)}" if self.candidates else ""
         return (
-            f"Pooling does not look valid for {listed(self.suspect)} (p = {p_value(self.pvalue)}), so Chen's "
-            f"estimate may be biased. If the controls were matched, name what on in matched_on= "
+            f"Pooling does not look valid for {listed(self.suspect)} (p = {p_value(self.pvalue)}), "
+            f"{result}. If the controls were matched, name what on in matched_on= "
             f'(--matched-on){hint}. Otherwise use method="thomas" (--method thomas).'
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxncc.core.arrays import aligned_empty
 from jaxncc.core.tiles import Blocks, Tiles, tile_shape
 
 _CHEAP = 12e6  # padding that costs less than this is cheaper than compiling
@@ -43,13 +44,6 @@ class Ragged(NamedTuple):
     first: np.ndarray
     size: np.ndarray
     cases: np.ndarray
-
-
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """Floats on a 64-byte boundary, which JAX on a CPU reads in place instead of copying."""
-    spare = np.empty(math.prod(shape) + 8)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + math.prod(shape)].reshape(shape)
 
 
 def rounded_count(count: int) -> int:
