@@ -1,4 +1,4 @@
-"""The figures and pictures of docs/new-estimators.md.
+"""The figures and pictures of docs/new-estimators.md and docs/theory.md.
 
 Run: python -m experiments.theory [proposition] [agreement] [coverage] [learning] [curves]
 """
@@ -58,12 +58,13 @@ def agreement() -> pd.DataFrame:
     estimators = {name: name for name in ("cox", "thomas", "chen")}
     estimators |= {label: {"h": h} for label, h in FUNCTIONS.items()}
     tables = []
-    for name, scenario in {
-        "paper-fixed": jaxncc.Scenario.load("paper-fixed", n=5000),
-        "three": THREE,
-    }.items():
+    # The full-cohort fit takes quadratic time if Z changes with t, which limits the replicates.
+    for name, scenario, replicates in [
+        ("paper-fixed", jaxncc.Scenario.load("paper-fixed", n=5000), 1000),
+        ("three, fixed in time", THREE.replace(covariates=lambda x, t: three_covariates(x, 0.5)), 2000),
+    ]:
         limits = theory.efficiency(scenario, estimators=estimators).to_frame()
-        run = jaxncc.simulate(scenario, replicates=2000, estimators=estimators).summary()
+        run = jaxncc.simulate(scenario, replicates=replicates, estimators=estimators).summary()
         both = limits.merge(run, on=["estimator", "controls", "term"])
         simulated, error = (scenario.n * both[key] for key in ("empirical_variance", "empirical_variance_se"))
         tables.append(

@@ -1,6 +1,7 @@
 """`jaxncc power`: plan a study's size."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from jaxncc.text import listed
 from jaxncc.writing import write_csv
 
 _GIVEN = ("hazard_ratio", "event_rate", "prevalence", "sd", "target", "alpha", "baseline")
+_THOUSANDS = re.compile(r"(^|,)\d\d?,\d{3}(,|$)|,0\d\d(,|$)")
 
 
 def command(
@@ -86,11 +88,14 @@ def command(
 
 
 def _whole_numbers(flag: str, texts: list[str]) -> list[float]:
-    """`power` checks that they are whole. A part such as 000 shows a comma between thousands."""
+    """`power` checks that they are whole. Text such as 12,500 or 1,000,5,000 has commas between thousands."""
     parts = [part.strip() for text in texts for part in text.split(",")]
     try:
-        if not any(part.startswith("0") and len(part) == 3 for part in parts):
+        if not any(_THOUSANDS.search(text) for text in texts):
             return [float(part) for part in parts]
     except ValueError:
         pass
-    raise DataError(f"{flag} takes whole numbers with commas only between them, not {listed(texts)}.")
+    raise DataError(
+        f"{flag} takes whole numbers with commas only between them, not {listed(texts)}. Write 12500 for "
+        f"12,500, or repeat {flag} for each number."
+    )

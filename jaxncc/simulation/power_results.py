@@ -62,7 +62,7 @@ class Power:
         )
 
     def fewest_controls(self) -> pd.DataFrame:
-        """For each `n` and estimator, the least of `controls` that reaches the target. No row if none does."""
+        """For each `n` and estimator, the least of `controls` that reaches the target, if any does."""
         frame = self.to_frame()
         enough = frame[(frame["controls"] > 0) & (frame["power"] >= self.target) & frame["n"].isin(self.n)]
         return enough.drop_duplicates(["n", "estimator"], ignore_index=True)

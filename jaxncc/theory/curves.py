@@ -54,6 +54,7 @@ def efficiency(
             if label in methods:
                 raise DataError(f"{label}= would take the label of one of the estimators. Rename that one.")
             methods |= choose_methods({label: {label: function}}, {})
+    detrend = choose_methods("chen", {"detrend": detrend})["chen"].detrend
     methods = {label: each._replace(detrend=each.detrend and detrend) for label, each in methods.items()}
 
     rows, variances = [], []

@@ -22,7 +22,7 @@ def bounded_influence(scale: ArrayLike = 1.0) -> H:
     in proportion to exp(β′z).
     """
     scale = _positive("scale", scale)
-    return lambda z, t, beta: scale * jnp.tanh(z / scale)
+    return lambda z, t, beta: scale * jnp.tanh(z / _by_term("scale", scale, z))
 
 
 def time_weighted(half_life: ArrayLike, origin: float = 0.0) -> H:
@@ -31,7 +31,7 @@ def time_weighted(half_life: ArrayLike, origin: float = 0.0) -> H:
     `origin` does not change the estimate. Put it near the first case if times are large, as dates are.
     """
     half_life = _positive("half_life", half_life)
-    return lambda z, t, beta: z * jnp.exp2((origin - t) / half_life)
+    return lambda z, t, beta: z * jnp.exp2((origin - t) / _by_term("half_life", half_life, z))
 
 
 def optimal_weight(z: Array, t: Array, risk: Array, mb: Array) -> Array:
@@ -43,6 +43,13 @@ def _positive(name: str, value: ArrayLike) -> Array | np.ndarray:
     if isinstance(value, Tracer):
         return jnp.asarray(value)
     numbers = np.asarray(value)
-    if numbers.dtype.kind not in "iuf" or numbers.ndim > 1 or not np.all((numbers > 0) & (numbers < np.inf)):
+    is_vector = numbers.dtype.kind in "iuf" and numbers.ndim <= 1 and numbers.size > 0
+    if not is_vector or not np.all((numbers > 0) & (numbers < np.inf)):
         raise DataError(f"{name} must be a positive number, or one for each term, not {listed([value])}.")
     return numbers.astype(float)
+
+
+def _by_term(name: str, values: Array | np.ndarray, z: Array) -> Array | np.ndarray:
+    if values.size not in (1, len(z)):
+        raise DataError(f"{name} has {values.size} values, but there are {len(z)} terms.")
+    return values

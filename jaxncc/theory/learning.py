@@ -65,7 +65,7 @@ def learn(
 
     loaded, steps = Scenario.load(scenario), whole_number("steps", steps, least=1)
     points, stream = check_rule(loaded, points, seed)
-    choose_methods("chen", {"h": h, "weight": weight})
+    choose_methods("chen", {"h": h, "weight": weight, "detrend": detrend})
     kind, given = ("weight", weight) if h is None else ("h", h)
     if (given is None) != (start is None):
         raise DataError("Give start=, the first parameters, together with the weight= or h= that takes them.")

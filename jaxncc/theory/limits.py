@@ -86,7 +86,9 @@ def choose_methods(estimators: Any, options: Mapping[str, Any]) -> dict[str, Met
                 "{'h': function} or {'weight': function}. Use simulate for others."
             )
         own = dict(each.options)
-        method = Method(each.method, own.get("h"), own.get("weight"), bool(own.get("detrend", True)))
+        if not isinstance(detrend := own.get("detrend", True), bool | np.bool_):
+            raise DataError(f"detrend= must be True or False, not {listed([detrend])}.")
+        method = Method(each.method, own.get("h"), own.get("weight"), bool(detrend))
         if not all(function is None or callable(function) for function in (method.h, method.weight)):
             raise DataError("h= and weight= take a function that defines an estimator, not a value.")
         Variant(each.method == "chen-one-step", method.h, method.weight)  # refuses what `fit` refuses

@@ -84,7 +84,7 @@ def enrol(scenario: Scenario, keys: PRNGKeyArray) -> Population:
 def follow(
     scenario: Scenario, population: Population, grids: Sequence[Array], each: Callable[[Step], Any]
 ) -> Any:
-    """`each(step)` for every step of each grid of edges in turn, stacked. A step has its midpoint's hazard."""
+    """`each(step)` for every step of each grid of edges in turn, stacked. A hazard is the midpoint's."""
     people = population.people
     covariates = jax.vmap(scenario.z)
 
