@@ -7,6 +7,7 @@ import typer
 
 from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Sheet, column_list
 from jaxncc.cli.outputs import Alpha, Json, Out, Outputs, Plot, PlotKind, Report, Save
+from jaxncc.cli.risk import Profile, RiskStart, RiskStop, risk_plot
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -44,6 +45,9 @@ def command(
     save: Save = None,
     plot: Plot = None,
     plot_kind: PlotKind = "forest",
+    profile: Profile = None,
+    risk_start: RiskStart = None,
+    risk_stop: RiskStop = None,
     report: Report = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -52,7 +56,8 @@ def command(
     sheet: Sheet = None,
 ) -> None:
     """Fit a nested case-control study with Chen's and Thomas' estimators."""
-    outputs = Outputs(alpha, as_json, out, save, plot, plot_kind, report, source=data)
+    risk = risk_plot(profile, risk_start, risk_stop)
+    outputs = Outputs(alpha, as_json, out, save, plot, plot_kind, report, source=data, risk=risk)
 
     from jaxncc.models.fit import fit
     from jaxncc.tables.reading import read

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxncc.cli.risk import RiskPlot
 from jaxncc.errors import DataError
 from jaxncc.results.figures import check_figure, save_figure
 from jaxncc.text import listed
@@ -18,7 +19,7 @@ from jaxncc.writing import check_output, write_csv
 if TYPE_CHECKING:
     from jaxncc.results.fit import Fit
 
-_KINDS = ("forest", "window", "influence")
+_KINDS = ("forest", "window", "influence", "risk")
 
 Alpha = Annotated[float, typer.Option("--alpha", metavar="LEVEL", help="0.05 gives 95% intervals.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")]
@@ -27,7 +28,9 @@ Save = Annotated[
     Path | None, typer.Option("--save", metavar="FILE", help="Save the result as JSON, for jaxncc.load.")
 ]
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf.")]
-PlotKind = Annotated[str, typer.Option("--plot-kind", metavar="NAME", help="forest, window or influence.")]
+PlotKind = Annotated[
+    str, typer.Option("--plot-kind", metavar="NAME", help="forest, window, influence or, in fit, risk.")
+]
 Report = Annotated[
     Path | None, typer.Option("--report", metavar="FILE", help="Write one self-contained HTML page.")
 ]
@@ -45,12 +48,20 @@ class Outputs:
     plot_kind: str
     report: Path | None
     source: Path | None = None
+    risk: RiskPlot | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.alpha < 1:
             raise DataError(f"--alpha must lie between 0 and 1, such as 0.05 for 95%, not {self.alpha:g}.")
         if self.plot_kind not in _KINDS:
             raise DataError(f"--plot-kind must be one of {listed(_KINDS)}, not {listed([self.plot_kind])}.")
+        if self.plot_kind == "risk" and self.risk is None:
+            raise DataError(
+                "--plot-kind risk needs to know whose risk to draw. "
+                "Give jaxncc fit a --profile for each curve, such as --profile dose=1,sex=F."
+            )
+        if self.risk is not None and (self.plot is None or self.plot_kind != "risk"):
+            raise DataError("--profile is for the plot of absolute risk. Add --plot FILE --plot-kind risk.")
         paths = [path for path in (self.out, self.save, self.plot, self.report) if path is not None]
         if len({path.expanduser().resolve() for path in paths}) < len(paths):
             raise DataError("Two outputs have the same file, so one would be lost. Give each its own name.")
@@ -62,7 +73,10 @@ class Outputs:
     def write(self, fit: Fit, **labels: Any) -> None:
         """Write the files and print the result. `labels` are added to the JSON object."""
         if self.plot is not None:
-            save_figure(fit.plot(self.plot_kind, alpha=self.alpha), self.plot)
+            axes = (
+                self.risk.draw(fit, self.alpha) if self.risk else fit.plot(self.plot_kind, alpha=self.alpha)
+            )
+            save_figure(axes, self.plot)
         if self.out is not None:
             write_csv(_table(fit, self.alpha), self.out, index=True)
         if self.save is not None:

@@ -1,0 +1,76 @@
+"""The options of `jaxncc fit` that draw absolute risk."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxncc.errors import DataError
+from jaxncc.text import listed
+
+if TYPE_CHECKING:
+    from jaxncc.results.fit import Fit
+
+Profile = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--profile", metavar="COLUMN=VALUE,...", help="Whose risk --plot-kind risk draws. One for each curve."
+    ),
+]
+RiskStart = Annotated[
+    float | None,
+    typer.Option(
+        "--risk-start", metavar="TIME", help="Draw the risk of those free of the event at this time."
+    ),
+]
+RiskStop = Annotated[
+    float | None,
+    typer.Option("--risk-stop", metavar="TIME", help="Where the curves end. By default at the last case."),
+]
+
+_NEXT_PAIR = re.compile(r",(?=[^,=]*=)")  # any other comma is part of a value
+
+
+@dataclass(frozen=True)
+class RiskPlot:
+    """A curve for each profile, whose values are still as they were typed."""
+
+    profiles: list[dict[str, str]]
+    start: float | None
+    stop: float | None
+
+    def draw(self, fit: Fit, alpha: float) -> Any:
+        """The Matplotlib axes. Values are read as a file's cells are."""
+        import pandas as pd
+
+        from jaxncc.tables.inference import with_types
+
+        rows = pd.DataFrame(self.profiles, pd.RangeIndex(1, len(self.profiles) + 1, name="profile"))
+        return fit.plot_risk(with_types(rows, None, None), self.stop, start=self.start, alpha=alpha)
+
+
+def risk_plot(profiles: list[str] | None, start: float | None, stop: float | None) -> RiskPlot | None:
+    """What the options ask for, if anything."""
+    if not profiles:
+        if start is not None or stop is not None:
+            raise DataError("--risk-start and --risk-stop need a --profile, such as --profile dose=1,sex=F.")
+        return None
+    rows = [_values(text) for text in profiles]
+    if uneven := set().union(*rows) - set(rows[0]).intersection(*rows):
+        raise DataError(f"Only some profiles have {listed(sorted(uneven))}. Give each the same columns.")
+    return RiskPlot(rows, start, stop)
+
+
+def _values(text: str) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for pair in _NEXT_PAIR.split(text):
+        column, _, value = map(str.strip, pair.partition("="))
+        if not (column and value):
+            raise DataError(f"--profile takes COLUMN=VALUE,..., such as dose=1,sex=F, not {listed([text])}.")
+        if column in values:
+            raise DataError(f"A profile names {listed([column])} twice. Use one --profile for each curve.")
+        values[column] = value
+    return values
