@@ -34,6 +34,12 @@ def hazard_scale(people: pd.DataFrame, by_sex: bool) -> pd.Series:
     return 0.0005 * np.exp(people[BETA.index] @ BETA) * (0.7 + 0.6 * people.sex if by_sex else 1)
 
 
+TRUE_RISK = {
+    by_sex: -np.expm1(-hazard_scale(PROFILES, by_sex).to_numpy() * (STOP**2 - START**2))
+    for by_sex in (False, True)
+}
+
+
 def draw_cohort(rng: np.random.Generator, by_sex: bool, n: int = 4000) -> pd.DataFrame:
     sex, exposed = rng.integers(2, size=n), (rng.random(n) < 0.15).astype(int)
     people = pd.DataFrame({"sex": sex, "exposed": exposed, "dose": rng.normal(0.5 * sex - 0.25)})
@@ -61,16 +67,19 @@ def fits(rng: np.random.Generator) -> Iterator[tuple[str, str, Any]]:
             yield name, "Samuelsen", jaxncc.samuelsen(formula, study, cohort, **FOLLOW_UP, event="died")
 
 
+def inside(bounds: pd.DataFrame, truth: np.ndarray) -> list[float]:
+    lower, upper = bounds.to_numpy().T
+    return list((lower <= truth) & (truth <= upper))
+
+
 def covered(name: str, estimator: str, fit: Any) -> list[float]:
     """Whether each interval holds the truth: the coefficients', then the two risks'."""
-    bounds = fit.conf_int()
-    hits = list((bounds[0] <= BETA) & (bounds[1] >= BETA))
+    hits = inside(fit.conf_int(), BETA.to_numpy())
     options = DESIGNS.get(name, {})
     if estimator == "Samuelsen" or "caliper" in options:
         return [*hits, np.nan, np.nan]
-    truth = -np.expm1(-hazard_scale(PROFILES, "match" in options) * (STOP**2 - START**2))
     risk = fit.absolute_risk(PROFILES, STOP, start=START)
-    return [*hits, *((risk.lower <= truth) & (truth <= risk.upper))]
+    return [*hits, *inside(risk[["lower", "upper"]], TRUE_RISK["match" in options])]
 
 
 def main() -> None:
