@@ -61,11 +61,13 @@ def paper(rng: Rng, beta: float, m: int, random: bool = False, drift: Drift | No
     return drifted(study.assign(x=4 * study.time * study.u1 + study.u2), drift)
 
 
-def strata(rng: Rng, levels: int, small: bool = False, drift: Drift | None = None) -> pd.DataFrame:
+def strata(
+    rng: Rng, levels: int, small: bool = False, drift: Drift | None = None, controls: int = 2
+) -> pd.DataFrame:
     level = rng.choice(np.linspace(0, 3, levels), 8000 if small else 2000)
     x = rng.normal(level)
     hazard = 0.012 * np.exp(1.2 * (x - level)) if small else 0.01 * np.exp(0.7 * x - 0.3 * level)
-    return drifted(sampled(rng, followed(rng, hazard, x=x, level=level), 1 if small else 2), drift)
+    return drifted(sampled(rng, followed(rng, hazard, x=x, level=level), 1 if small else controls), drift)
 
 
 def steady(
@@ -161,6 +163,15 @@ DESIGNS = {
     ),
     "jump": _one(
         "β = 1, m = 2, X rises by 4 at t = 2", 1, steady, n=3000, m=2, drift=lambda t: 4.0 * (t > 2)
+    ),
+    "small jump": _one("the same, but by 1", 1, steady, n=3000, m=2, drift=lambda t: 1.0 * (t > 2)),
+    "seasons": _one(
+        "β = 1, m = 2, X + sin 2πt over 5 years",
+        1,
+        steady,
+        n=3000,
+        m=2,
+        drift=lambda t: np.sin(2 * np.pi * t),
     ),
     "drift in small strata": _one(
         "small strata, X + 3t", 1.2, strata, levels=24, small=True, drift=lambda t: 3 * t

@@ -76,3 +76,31 @@ def literal_score(frame, bandwidth, pilot, kernel="uniform", **variant):
 def influences(score, beta, bread, sets):
     """∂β̂/∂v_s for each set."""
     return np.array([bread @ score(beta, 1 + 1e-20j * (sets == s)).imag * 1e20 for s in np.unique(sets)])
+
+
+def default_score(frame, pilot, span=1.5):
+    """The default of docs/method.md, given the span that the drift's ladder stops at."""
+    case, z = frame.case.to_numpy() == 1, covariates(frame).copy()
+    label, time, stratum = (frame[name].to_numpy() for name in ("set", "time", "stratum"))
+    peers = stratum[:, None] == stratum
+    rank = (peers * ((time < time[:, None]) + (time == time[:, None]) / 2)) @ case
+    size, root_k = peers @ case.astype(float), np.sqrt(case.sum())
+    m = peers @ (1.0 - case) / size
+
+    own = label[:, None] == label
+    set_mean = own @ z / own.sum(axis=1, keepdims=True)
+    reach = np.clip(root_k / (m + 1), span * size ** (2 / 3), 1.5 * size ** (2 / 3))
+    for row, near in enumerate((closeness(rank, stratum, reach) > 0) & case):
+        degree = int(np.ptp(time[near]) > 0)
+        z[row] -= np.polyfit(time[near] - time[row], set_mean[near], degree)[-1]
+
+    psi = closeness(rank, stratum, np.maximum(0.4 * size ** (2 / 3), root_k / m))
+    thin = m * size < 4 * root_k
+    pooled = ~thin & (psi @ ~case >= root_k / 2)
+    part = np.unique([stratum, np.floor(rank * np.ceil(size / 8) / size)], axis=1, return_inverse=True)[1]
+    overlong = (part[:, None] == part) @ case.astype(int) > 8
+    part = np.unique([part, time * overlong], axis=1, return_inverse=True)[1]
+    merged = thin & (size >= 12) & ((part[:, None] == part) @ case.astype(int) <= 8)
+    rest = conditional_score(z[~pooled], case[~pooled], np.where(merged, -1 - part, label)[~pooled])
+    shared = pooled_score(z[pooled], case[pooled], psi[pooled][:, pooled], pilot)
+    return lambda beta: shared(beta) + rest(beta)

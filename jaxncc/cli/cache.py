@@ -4,12 +4,15 @@ import hashlib
 import os
 import platform
 import re
+import shutil
 import stat
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
 MOST_BYTES = 256 * 2**20
+_DAY = 86_400
 
 
 def open_cache() -> Path | None:
@@ -40,6 +43,9 @@ def lend_to_jax(folder: Path) -> None:
 def prune(folder: Path, most: int = MOST_BYTES) -> None:
     """Delete the programs that were used longest ago, until the rest fit in `most` bytes."""
     with suppress(OSError):  # another process may be pruning too
+        for entry in os.scandir(folder):
+            if entry.is_dir(follow_symlinks=False) and entry.stat().st_mtime < time.time() - _DAY:
+                shutil.rmtree(entry.path)  # the draft of a process that was killed as it wrote
         files = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.is_file()]
         total = 0
         for info, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):

@@ -16,7 +16,8 @@ from jaxncc.core.windows import Windows, doubled, make_windows, window_parts
 SPANS = (1.5, 0.5, 0.17)  # × K_s^(2/3) cases a side; the widest that leaves no drift behind is used
 NARROWEST = 1.0  # × √K / (m_s + 1) cases a side: a narrower smooth fits the noise, which is a bias too
 CELLS = (7, 5)  # the fewest cases in a coarse and in a fine cell; unequal, so that their edges differ
-ROUGH = 2.5  # standard errors
+ROUGH_CELLS = 2.5  # standard errors
+ROUGH_SETS = 4.0  # higher: where this test is high by chance, Thomas' estimate is at its worst
 
 
 def find_centre(
@@ -46,7 +47,7 @@ def find_centre(
         drift, leverage = local_line(means, line.cases, line.time, windows)
         left = Residuals((means - drift)[:, :-1] @ basis, weight, leverage)
         signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
-        return drift, xp.stack([*signs, between_sets(left, gap, share)]).max() > ROUGH
+        return drift, (xp.maximum(*signs) > ROUGH_CELLS) | (between_sets(left, gap, share) > ROUGH_SETS)
 
     if xp is np:
         for span in SPANS:

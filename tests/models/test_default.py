@@ -1,0 +1,100 @@
+"""The default fit: drift removal, the automatic window, thin strata and the pooling check."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxncc
+from tests import reference
+from tests.studies import BY_SET, random_study
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+FORMULA = "case ~ x0 + x1"
+
+
+def default(study, **options):
+    return jaxncc.fit(FORMULA, study, **BY_SET, **{"matched_on": "stratum"} | options)
+
+
+def assert_dense(fit, study, span=1.5):
+    pilot = fit.thomas.params.to_numpy()
+    beta, covariance = reference.solve(reference.default_score(study, pilot, span), pilot)
+    assert_allclose(fit.params, beta, atol=1e-8)
+    assert_allclose(fit.cov_params(), covariance, atol=1e-8)
+
+
+@pytest.mark.parametrize("times", [None, 40, 3])
+def test_pooled_merged_and_lone_sets_equal_dense_sums(times):
+    study = random_study(2, strata=(110, 70, 13, 4, 1), controls=(1, 1), times=times, drift=0.5)
+    fit = default(study)
+    assert fit.pooling.n_pooled == 180
+    assert fit.pooling.n_merged > 0
+    assert fit.pooling.n_merged + fit.pooling.n_alone == 18
+    assert_dense(fit, study)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ragged_tied_stratified_studies_equal_dense_sums(seed):
+    study = random_study(seed, strata=(70, 50, 3), cases=3, times=30, drift=1.0)
+    assert_dense(default(study), study)
+
+
+@pytest.mark.parametrize(("waves", "span"), [(0.7, 0.5), (2.2, 0.17)])
+def test_a_curved_drift_gets_a_narrower_smooth(waves, span):
+    study = random_study(4, strata=(500,), controls=(2, 2))
+    curved = study.assign(x0=study.x0 + 2 * np.sin(waves * study.time))
+    fit = default(curved)
+    assert_dense(fit, curved, span)
+    assert (abs(fit.params - default(study).params) < fit.bse / 2).all()
+
+
+@pytest.mark.parametrize("sets", [80, 600])
+def test_a_jump_that_no_smooth_removes_gives_thomas_estimate_and_says_so(sets):
+    study = random_study(1, strata=(sets,))
+    fit = default(study.assign(x0=study.x0 + 30 * (study.time > 4)))
+    assert_allclose([fit.params, fit.bse], [fit.thomas.params, fit.thomas.bse], rtol=1e-12)
+    assert fit.pooling.rough
+    assert fit.pooling.n_alone == sets
+    assert "abrupt" in " ".join(fit.summary().split())
+
+
+def test_an_individually_matched_study_gives_thomas_estimate():
+    study = random_study(0, strata=(1,) * 120)
+    fit = default(study)
+    assert_allclose(fit.params, reference.thomas(study)[0], atol=1e-9)
+    assert_allclose(fit.cov_params(), reference.thomas(study)[1], atol=1e-9)
+
+
+def test_sharing_a_set_or_not_makes_no_difference_to_the_pools():
+    study = random_study(6, controls=(2, 2), times=75)
+    joined = study.assign(set=pd.factorize(study.time)[0])
+    flat = {"weight": lambda z, t, risk, mb: 1.0}  # so that the pilots, which do differ, play no part
+    assert_allclose(default(joined, **flat).params, default(study, **flat).params, atol=1e-9)
+
+
+@pytest.mark.parametrize("controls", [1, 2])
+@pytest.mark.parametrize("paper", [False, True])
+def test_undeclared_matching_is_named(controls, paper):
+    study = random_study(0, strata=(75,) * 4, controls=(controls, controls))
+    study["x1"] -= study.stratum
+    options = {"bandwidth": 0.6, "detrend": False} if paper else {}
+    with pytest.warns(jaxncc.PoolingWarning, match="for 'x0' .*matched_on=.*'stratum'.*thomas") as caught:
+        fit = default(study, matched_on=None, **options)
+    assert fit.pooling.suspect == ("x0",)
+    assert str(caught[0].message) in " ".join(fit.summary().split())
+    assert fit.pooling.n_pooled == (300 if paper else 0)
+    assert default(study).pooling.suspect == ()
+
+
+def test_a_drift_left_in_is_caught_by_the_disagreement_with_thomas():
+    with pytest.warns(jaxncc.PoolingWarning, match="may be biased"):
+        default(random_study(0, strata=(400,), drift=2.0), bandwidth=2.0, detrend=False)
+
+
+def test_the_summary_counts_each_fate_and_gives_the_window():
+    fit = default(random_study(2, strata=(125, 14, 5), controls=(1, 1)))
+    words = " ".join(fit.summary().split())
+    assert "125 sets pooled, 14 merged and 5 left alone, in 3 strata" in words
+    assert "±12 neighbouring cases" in words  # √144 / 1 is more than 0.4 × 125^(2/3)

@@ -1,0 +1,50 @@
+"""Padding: few shapes to compile, and little waste."""
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import jaxncc
+from jaxncc.models import programs
+from jaxncc.tables import padding
+from tests.studies import BY_SET, random_study
+
+
+def test_fifty_studies_compile_at_most_eight_times(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    compiled = []
+
+    def count(event, *_, **__):
+        compiled.append(event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        for seed, sets in enumerate(np.linspace(100, 1000, 50, dtype=int)):
+            study = random_study(seed, strata=(sets,), controls=(1, 1 + seed % 5))
+            jaxncc.fit("case ~ x0 + x1", study, **BY_SET)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert 2 <= sum(compiled) <= 8
+
+
+def test_one_huge_set_does_not_widen_the_pairs():
+    size = np.array([2] * 50_000 + [5000])
+    first = np.cumsum(size) - size
+    case = np.isin(np.arange(size.sum()), first)
+    sets = padding.Ragged(np.arange(size.sum()), first, size, np.ones_like(size))
+    blocks, _ = padding.pad(sets, [np.arange(size.sum(), dtype=float)], None, case)
+    assert sum(block.z.size for block in blocks) < 1.5 * size.sum()
+    kept = np.concatenate([block.z[:, 0][block.case | block.control] for block in blocks])
+    assert np.array_equal(np.sort(kept), np.arange(size.sum()))
+
+
+def test_many_tight_blocks_give_the_fit_of_one_loose_block(monkeypatch):
+    large = random_study(1, strata=(3,), controls=(9, 9))
+    study = pd.concat([random_study(0, controls=(1, 1)), large.assign(set=large.set + 1000)])
+    loose = jaxncc.fit("case ~ x0 + x1", study, **BY_SET)
+    monkeypatch.setattr(padding, "_CHEAP", 0)
+    tight = jaxncc.fit("case ~ x0 + x1", study, **BY_SET)
+    assert [len(fit._analysis.contrasts.blocks) for fit in (loose, tight)] == [1, 2]
+    assert_allclose([tight.params, tight.bse], [loose.params, loose.bse], atol=1e-10)
+    assert_allclose(tight.dfbeta, loose.dfbeta, atol=1e-10)
