@@ -1,4 +1,4 @@
-"""Draw the pictures of a fit for the README and docs/output.md: python experiments/pictures.py
+"""Draw the pictures of a fit for the README and docs/output.md: python -m experiments.pictures
 
 The cohort is the National Wilms Tumor Study (Breslow and Chatterjee 1999), as R's survival package has it.
 """

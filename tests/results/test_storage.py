@@ -126,6 +126,7 @@ def signed(text, change):
         (lambda text: text[:-40], "cut short"),
         (lambda text: text.replace('"n_sets": 120', '"n_sets": 121'), "damaged or edited"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged or edited"),
+        (lambda text: json.dumps(dict(reversed(json.loads(text).items())))[:-1], "cut short"),
         (lambda text: text[:60] + "[" * 100_000, "damaged"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "format 2.*Upgrade"),
         (lambda text: '{"params": {"dose": 1}}', "not a saved result"),

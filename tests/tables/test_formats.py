@@ -110,6 +110,14 @@ def test_a_workbook_with_a_title_and_several_sheets(tmp_path):
         read(path)
 
 
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "study.xlsx") as book:
+        pd.DataFrame({"Notes": ["Exported in May"]}).to_excel(book, sheet_name="About", index=False)
+        STUDY.to_excel(book, sheet_name="Data", index=False)
+    with pytest.warns(DataWarning, match="'About', 'Data', and 'Data' was read"):
+        assert read(path).columns.tolist() == STUDY.columns.tolist()
+
+
 @pytest.mark.parametrize("route", ["frame", "lazy", "parquet"])
 def test_polars_types_survive(tmp_path, monkeypatch, route):
     source = pl.DataFrame(
