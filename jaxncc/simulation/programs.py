@@ -23,6 +23,7 @@ CHEAP_PADDING = 500_000  # fitting this many empty sets takes less time than com
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,  # much of the time goes to exp, which gains from AVX-512
 }
 
 _programs: OrderedDict[tuple[Any, ...], jax.stages.Compiled] = OrderedDict()
