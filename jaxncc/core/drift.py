@@ -16,8 +16,8 @@ from jaxncc.core.windows import Windows, doubled, make_windows, window_parts
 SPANS = (1.5, 0.5, 0.17)  # × K_s^(2/3) cases a side; the widest that leaves no drift behind is used
 NARROWEST = 1.0  # × √K / (m_s + 1) cases a side: a narrower smooth fits the noise, which is a bias too
 CELLS = (7, 5)  # the fewest cases in a coarse and in a fine cell; unequal, so that their edges differ
-ROUGH_CELLS = 2.5  # standard errors
-ROUGH_SETS = 4.0  # higher: where this test is high by chance, Thomas' estimate is at its worst
+ROUGH_CELLS = 3.0  # standard errors
+ROUGH_SETS = 5.0  # higher: where this test is high by chance, Thomas' estimate is at its worst
 
 
 def find_centre(
@@ -36,7 +36,9 @@ def find_centre(
         return level, line
     means = means - level
     gap = gap[:, :-1] @ basis
-    gap = gap - _stratum_mean(gap, line)
+    typical = _stratum_mean(gap, line)
+    gap = gap - typical
+    mixture = (share[:, None] - _stratum_mean(share[:, None], line)) * typical  # more controls, a lower mean
     scale = line.stratum_cases ** (2 / 3)
     least = NARROWEST * xp.sqrt(line.cases.sum()) / (1 + line.stratum_controls / line.stratum_cases)
     weight = line.cases * could_share(line)
@@ -45,7 +47,7 @@ def find_centre(
         half_width = xp.clip(least, span * scale, SPANS[0] * scale)
         windows = make_windows(line.rank, line.new_stratum, half_width)
         drift, leverage = local_line(means, line.cases, line.time, windows)
-        left = Residuals((means - drift)[:, :-1] @ basis, weight, leverage)
+        left = Residuals((means - drift)[:, :-1] @ basis + mixture, weight, leverage)
         signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
         return drift, (xp.maximum(*signs) > ROUGH_CELLS) | (between_sets(left, gap, share) > ROUGH_SETS)
 
