@@ -40,7 +40,7 @@ class UserFunction:
     def of(cls, function: Callable[..., Any], checked: Callable[..., Any], *example: Any) -> "UserFunction":
         """`checked(function, *example)` makes the call, and raises if it is not valid."""
         with jax.enable_x64(True):
-            traced = jax.jit(partial(checked, function)).trace(*example)
+            traced = jax.jit(partial(checked, function), keep_unused=True).trace(*example)
             digest = hashlib.sha256(traced.lower().as_text().encode())
             for constant in traced.jaxpr.consts:
                 digest.update(np.asarray(constant).tobytes())

@@ -88,6 +88,12 @@ def test_an_h_that_depends_on_time_and_beta():
     assert not np.allclose(check.jacobians["jacfwd"], check.jacobians["jacfwd"].T, rtol=1e-3)
 
 
+def test_functions_that_differ_only_in_which_argument_they_read_are_told_apart():
+    by_risk = literal(weight=lambda z, t, risk, mb: 1 / (1 + risk))
+    by_time = literal(weight=lambda z, t, risk, mb: 1 / (1 + t))
+    assert np.abs(by_risk.params - by_time.params).max() > 1e-4
+
+
 def test_a_changed_closure_is_not_served_the_old_program():
     power = [0.5]
 
