@@ -68,7 +68,7 @@ def verdicts(table: pd.DataFrame) -> np.ndarray:
     for name in ("empirical_variance", "estimated_variance"):
         paper = table[f"published_{name}"]
         agrees &= (table[name] - paper).abs() <= 0.2 * paper + 0.001
-    exempt = (table[KEYS] == HEAVY_TAILED).all(axis=1)
+    exempt = pd.MultiIndex.from_frame(table[KEYS]).isin([HEAVY_TAILED])
     return np.where(exempt, "heavy-tailed", np.where(agrees, "agrees", "differs"))
 
 
@@ -91,4 +91,7 @@ def report(table: pd.DataFrame, design: str) -> str:
     ]
     if heavy["replicates"] < PUBLISHED_REPLICATES:
         lines.append("With fewer than the paper's 2,000 replicates, variances may differ by chance.")
+    differing = table.loc[table["verdict"] == "differs", KEYS[:3]]
+    if set(differing.itertuples(index=False)) == {HEAVY_TAILED[:3]}:
+        lines.append("Thomas' rows for random censoring and β = 2 can differ through one huge estimate.")
     return "\n".join(lines)

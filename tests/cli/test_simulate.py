@@ -40,7 +40,8 @@ def test_table_1_is_reproduced(run):
     assert "41 of 41 rows agree" in out
     table, paper = pd.read_csv("table1.csv"), published()
     pd.testing.assert_frame_equal(table.iloc[:, :4], paper.iloc[:, :4])
-    heavy = (table.iloc[:, :4] == ("random", 2, "thomas", 1)).all(axis=1)
+    heavy = table.eval("censoring == 'random' and beta == 2 and estimator == 'thomas' and controls == 1")
+    assert heavy.equals(table["verdict"] == "heavy-tailed")
     error = ((table["empirical_variance"] + paper["empirical_variance"]) / 2000) ** 0.5
     assert (heavy | ((table["mean"] - paper["mean"]).abs() <= 4 * error)).all()
     for name in ("empirical_variance", "estimated_variance"):

@@ -8,6 +8,7 @@ from scipy.stats import chisquare
 
 from jaxncc import Scenario
 from jaxncc.simulation.drawing import in_order, sample_sets
+from jaxncc.simulation.streams import replicate_key
 
 # Lifetimes and entries on a grid give ties of every kind, and some subjects never enter.
 PLAIN = Scenario(
@@ -37,8 +38,8 @@ def draw(request):
     scenario = request.param
 
     def one(cohort_seed, sampling_seed, capacity, controls):
-        cohort = in_order(scenario.cohort(jax.random.key(cohort_seed)), stratified=scenario is LATE)
-        return cohort, sample_sets(jax.random.key(sampling_seed), scenario, cohort, capacity, controls)
+        cohort = in_order(scenario.cohort(replicate_key(0, cohort_seed)), stratified=scenario is LATE)
+        return cohort, sample_sets(replicate_key(1, sampling_seed), scenario, cohort, capacity, controls)
 
     batch = jax.jit(jax.vmap(one, (0, 0, None, None)), static_argnums=(2, 3))
     return lambda *arguments: jax.device_get(batch(*arguments))

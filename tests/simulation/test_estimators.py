@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 import jaxncc
 from jaxncc import Scenario, simulate
+from jaxncc.simulation import programs
 from jaxncc.simulation.full_cohort import fit_cox
 from tests.simulation.toys import numbers, studies
 
@@ -43,8 +44,8 @@ def dense_cox(beta, cohort, sample, z):
     return score, np.atleast_2d(information)
 
 
-def dense_roots(sample, z, m, h=None, flat=False):
-    """Thomas' root, and that of (3.3) or of section 5 over a sets × sets kernel."""
+def dense_fits(sample, z, m, h=None, flat=False):
+    """Thomas' root; then that of (3.3) or of section 5 over a sets × sets kernel, and its sandwich."""
     real = sample.mask[:, 0]
     assert sample.mask[real].all()
     z = np.take_along_axis(z[..., 0], sample.members, axis=1)[real, : m + 1]
@@ -54,18 +55,26 @@ def dense_roots(sample, z, m, h=None, flat=False):
     w = np.ones_like(z) if flat else mb / (np.exp(thomas * z) + mb)
     values = z if h is None else h(z)
 
-    def score(b):
-        risk = (w * np.exp(b * z))[:, 1:]
-        return w[:, 0] @ (
-            values[:, 0] - near @ (risk * values[:, 1:]).sum(axis=1) / (near @ risk.sum(axis=1))
-        )
+    def score(b, v=1):
+        risk, pool = (w * np.exp(b * z))[:, 1:], near * v
+        expected = pool @ (risk * values[:, 1:]).sum(axis=1) / (pool @ risk.sum(axis=1))
+        return (v * w[:, 0]) @ (values[:, 0] - expected)
 
-    return thomas, brentq(score, thomas - 2, thomas + 2, xtol=1e-13)
+    root, tiny = brentq(score, thomas - 2, thomas + 2, xtol=1e-13), 1e-20j  # derivatives by a complex step
+    influence = [score(root, 1 + tiny * unit).imag / score(root + tiny).imag for unit in np.eye(len(z))]
+    return thomas, root, np.sum(np.square(influence))
 
 
 @pytest.fixture(scope="module")
 def drawn():
     return studies(PAPER, 1, 4)
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For large programs that run only a few replicates."""
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_backend_optimization_level", 0)
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_use_fusion_emitters", False)
 
 
 def table_cell(**changes):
@@ -80,7 +89,7 @@ def test_cox_thomas_and_chen_solve_the_papers_equations(drawn):
         np.testing.assert_allclose(fits["cox", 0].covariance[0, r], 1 / information, rtol=1e-6)
         for m in (1, 2, 3):
             found = [fits[name, m].beta[0, r, 0] for name in ("thomas", "chen")]
-            np.testing.assert_allclose(found, dense_roots(sample, z, m), rtol=1e-9)
+            np.testing.assert_allclose(found, dense_fits(sample, z, m)[:2], rtol=1e-9)
 
 
 @pytest.mark.parametrize("scenario", [TIED, LATE], ids=["running sums", "blocks"])
@@ -104,21 +113,19 @@ def test_cox_fails_exactly_when_the_estimate_is_infinite():
     assert np.array_equal(fits["cox", 0].status == 0, fits["finite", 0].beta[..., 0] == 1)
 
 
-def test_own_h_and_weight_solve_their_equations_and_get_the_sandwich(drawn):
+def test_own_h_and_weight_solve_their_equations_and_get_the_sandwich(drawn, unoptimised):
     estimators = {"h": {"h": lambda z, t, beta: jnp.tanh(z)}, "flat": {"weight": lambda z, t, risk, mb: 1.0}}
-    result = simulate(PAPER, replicates=1000, controls=1, estimators=estimators, capacity=128, **LITERAL)
+    result = simulate(PAPER, replicates=4, controls=1, estimators=estimators, capacity=128, **LITERAL)
     for r, (_, sample, z) in enumerate(drawn):
         for label, h in (("h", np.tanh), ("flat", None)):
-            expected = dense_roots(sample, z, 1, h, flat=True)[1]
-            assert result.estimates[label, 1].beta[0, r, 0] == pytest.approx(expected, rel=1e-9)
-    # With flat weights the inverse Jacobian is about half of the true variance.
-    summary = result.summary()
-    np.testing.assert_allclose(summary["estimated_variance"], summary["empirical_variance"], rtol=0.25)
+            fit, (_, root, sandwich) = result.estimates[label, 1], dense_fits(sample, z, 1, h, flat=True)
+            assert fit.beta[0, r, 0] == pytest.approx(root, rel=1e-9)
+            assert fit.covariance[0, r, 0, 0] == pytest.approx(sandwich, rel=1e-6)
 
 
-def test_the_default_estimator_is_that_of_fit():
+def test_the_default_estimator_is_that_of_fit(unoptimised):
     scenario = Scenario.load("uneven-sets", n=300, baseline=0.05, controls=3).replace(allocation=None)
-    result = simulate(scenario, replicates=2, estimators="chen")
+    result = simulate(scenario, replicates=1, estimators="chen", chunk_size=1, capacity=128)
     ((_, sample, z),) = studies(scenario, 1, 1)
     sets, slots = np.nonzero(sample.mask)
     columns = {"set": sets, "case": slots == 0, "time": sample.time[sets]}
