@@ -81,6 +81,8 @@ def _estimator(fit: "Fit") -> list[str]:
             *_pools(pooling, fit.n_sets),
             f"The {role}, also reported, came from {thomas}.",
         ]
+    if pooling and pooling.rough:
+        sentences.append("The sets differed by more than a smooth trend in time, which rules out pooling.")
     if sampled.COUNTER_MATCHED in (fit.design or ""):
         sentences.append("The logarithm of each member's sampling weight entered as an offset.")
     if fit.n_cases > fit.n_sets:
@@ -99,7 +101,7 @@ def _pools(pooling: Pooling, n_sets: int) -> list[str]:
         kernel = _KERNELS.get(pooling.kernel, f"a {pooling.kernel}")
         where = f", within {pooling.n_strata:,} strata" if pooling.n_strata > 1 else ""
         sentences.append(f"Controls were pooled with {kernel} kernel and {width}{where}.")
-    elif pooling.n_strata > 1:
+    elif pooling.n_merged and pooling.n_strata > 1:
         sentences.append(f"Controls were shared only within each of {pooling.n_strata:,} strata.")
     if pooling.detrend:
         sentences.append("Departing from that paper, we first removed each covariate's trend in time.")
@@ -108,7 +110,8 @@ def _pools(pooling: Pooling, n_sets: int) -> list[str]:
         "compared only with their own controls": pooling.n_alone,
     }
     if parts := [f"{n:,} {'was' if n == 1 else 'were'} {fate}" for fate, n in fates.items() if n]:
-        sentences.append(f"Of the {n_sets:,} sets, for want of controls to pool, {', and '.join(parts)}.")
+        why = "" if pooling.rough else "for want of controls to pool, "
+        sentences.append(f"Of the {n_sets:,} sets, {why}{', and '.join(parts)}.")
     return sentences
 
 

@@ -43,6 +43,7 @@ table:not(.facts) tbody tr:nth-child(even) { background: #f4f4f4 }
 img { max-width: 100%; break-inside: avoid }
 .warning { border-left: 4px solid #d55e00; background: #fdf1e8; padding: 0.6rem 1rem }
 .quiet { color: #595959; font-size: 0.9rem }
+@media print, (max-width: 56rem) { table { font-size: 0.75rem } th, td { padding: 0.2rem 0.4rem } }
 </style>"""
 
 

@@ -132,6 +132,11 @@ def tied():
         (lambda: pooled(custom="h", kernel="epanechnikov"), "user-defined estimating|an Epan", "uniform"),
         (lambda: pooled(n_pooled=0, n_merged=119, n_alone=1), "119 were merged|1 was compared", "kernel"),
         (
+            lambda: pooled(n_pooled=0, n_alone=120, rough=True),
+            "no set could be|more than a smooth",
+            "want|test",
+        ),
+        (
             lambda: replace(fitted().thomas, design="counter-matched+caliper", matched_on=("ncc_stratum",)),
             "with counter-matching and with caliper matching|offset",
             "ncc_|at random",

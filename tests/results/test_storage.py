@@ -14,6 +14,8 @@ from jaxncc import DataError
 from jaxncc.results.storage import _checksum
 from tests.results.studies import FORMULA, fitted, oddly_named, study
 
+pytestmark = pytest.mark.filterwarnings("ignore::jaxncc.PoolingWarning")
+
 DATA = Path(__file__).parent / "data"
 NEW = study().iloc[5:25]
 
@@ -76,6 +78,11 @@ def test_firths_profile_and_odd_names_survive(path, fit):
 def test_set_labels_keep_their_type(path, labels, sets):
     fit = jaxncc.fit(FORMULA, study().assign(set=lambda rows: labels(rows.set)), sets=sets)
     assert_same(reloaded(fit, path), fit)
+
+
+def test_a_field_that_earlier_files_lack_is_kept(path):
+    fit = replace(fitted(), pooling=replace(fitted().pooling, rough=True))
+    assert reloaded(fit, path).pooling == fit.pooling
 
 
 def test_labels_of_an_unusual_type_become_text(path):
