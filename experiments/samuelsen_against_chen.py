@@ -8,14 +8,15 @@ from typing import Any
 
 import jaxncc
 
-SCENARIOS: dict[str, dict[str, Any]] = {
-    "paper-fixed": {"beta": [0, 2], "controls": [1, 3]},
-    "paper-random": {},
-    "rare-exposure": {},
-    "uneven-sets": {},
-    "four-strata": {},
-    "sixty-strata": {},
-}
+SCENARIOS: list[tuple[str, dict[str, Any]]] = [
+    ("paper-fixed", {"beta": [0, 2], "controls": [1, 3]}),
+    ("paper-random", {}),
+    ("paper-random", {"n": 800}),
+    ("rare-exposure", {}),
+    ("uneven-sets", {}),
+    ("four-strata", {}),
+    ("sixty-strata", {}),
+]
 SAMPLED = ("thomas", "chen", "samuelsen")
 
 
@@ -25,11 +26,12 @@ def main() -> None:
     replicates = parser.parse_args().replicates
     print("| Scenario | β | Controls | Censored | Chen | Samuelsen | Chen covers | Samuelsen covers |")
     print("|---" * 8 + "|")
-    for name, changes in SCENARIOS.items():
+    for name, changes in SCENARIOS:
         summary = jaxncc.simulate(name, replicates=replicates, estimators=SAMPLED, **changes).summary()
         for (beta, controls), rows in summary.groupby(["beta", "controls"]):
             thomas, *others = (rows.set_index("estimator").loc[estimator] for estimator in SAMPLED)
-            cells = [f"`{name}`", f"{beta:g}", str(controls), f"{thomas.censored:.0%}"]
+            label = f"`{name}`" + (f", n = {changes['n']}" if "n" in changes else "")
+            cells = [label, f"{beta:g}", str(controls), f"{thomas.censored:.0%}"]
             cells += [f"{thomas.mse / other.mse:.2f}" for other in others]
             cells += [f"{other.coverage:.1%}" for other in others]
             print(f"| {' | '.join(cells)} |", flush=True)
