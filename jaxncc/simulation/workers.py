@@ -1,6 +1,7 @@
 """Handing tasks to this machine's cores and GPUs, or to a Dask cluster."""
 
 import os
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,8 @@ from jaxncc.simulation.replicate import Job, Task
 from jaxncc.text import listed, printable
 
 Finished = Generator[tuple[Task, np.ndarray], None, None]
+
+_unpickling = threading.Lock()
 
 
 class Workers(NamedTuple):
@@ -122,5 +125,7 @@ def _unpickled(payload: bytes) -> Job:
 
 
 def _on_worker(payload: bytes, task: list[int]) -> np.ndarray:
-    job, devices = _unpickled(payload), jax.local_devices()
+    with _unpickling:  # threads that each made a copy of the functions would each compile it
+        job = _unpickled(payload)
+    devices = jax.local_devices()
     return run_task(job, Task(*task), devices[task[1] // job.chunk_size % len(devices)])
