@@ -16,8 +16,9 @@ from jaxncc.core.windows import Windows, doubled, make_windows, window_parts
 SPANS = (1.5, 0.5, 0.17)  # × K_s^(2/3) cases a side; the widest that leaves no drift behind is used
 NARROWEST = 1.0  # × √K / (m_s + 1) cases a side: a narrower smooth fits the noise, which is a bias too
 CELLS = (7, 5)  # the fewest cases in a coarse and in a fine cell; unequal, so that their edges differ
-ROUGH_CELLS = 3.0  # standard errors
-ROUGH_SETS = 5.0  # higher: where this test is high by chance, Thomas' estimate is at its worst
+ROUGH = 3.0  # standard errors, for the widest span
+SKEW = 16.0  # ÷ √K more for the test between sets, whose false alarms come where Thomas' estimate is worst
+STILL_ROUGH = 1.5  # for the narrower spans, since there is known to be a drift by then
 
 
 def find_centre(
@@ -40,7 +41,8 @@ def find_centre(
     gap = gap - typical
     mixture = (share[:, None] - _stratum_mean(share[:, None], line)) * typical  # more controls, a lower mean
     scale = line.stratum_cases ** (2 / 3)
-    least = NARROWEST * xp.sqrt(line.cases.sum()) / (1 + line.stratum_controls / line.stratum_cases)
+    root_cases = xp.sqrt(line.cases.sum())
+    least = NARROWEST * root_cases / (1 + line.stratum_controls / line.stratum_cases)
     weight = line.cases * could_share(line)
 
     def attempt(span: Arr) -> tuple[Arr, Arr]:
@@ -48,8 +50,12 @@ def find_centre(
         windows = make_windows(line.rank, line.new_stratum, half_width)
         drift, leverage = local_line(means, line.cases, line.time, windows)
         left = Residuals((means - drift)[:, :-1] @ basis + mixture, weight, leverage)
-        signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
-        return drift, (xp.maximum(*signs) > ROUGH_CELLS) | (between_sets(left, gap, share) > ROUGH_SETS)
+        coarse, fine = (
+            between_cells(left, line, n) for n in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])
+        )
+        widest = span == SPANS[0]
+        worst = xp.stack([coarse, fine, between_sets(left, gap, share) - widest * SKEW / root_cases]).max()
+        return drift, worst > xp.where(widest, ROUGH, STILL_ROUGH)
 
     if xp is np:
         for span in SPANS:

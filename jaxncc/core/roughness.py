@@ -31,18 +31,21 @@ def between_cells(left: Residuals, line: Timeline, cell: Arr) -> Arr:
     value, weight, leverage = left
     xp, terms = namespace(value, line.rank), value.shape[1]
     starts = line.new_stratum | run_starts(xp.floor(line.rank / cell))
-    parts = xp.stack([weight, xp.sign(weight), weight * leverage, weight * _dot(value, value)], axis=1)
-    mass, sets, spent, total = run_sums(parts, starts).T
-    sums = run_sums(value * weight[:, None], starts)
-    between = _dot(sums, sums) / xp.maximum(mass, 1)
-    # A cell of few sets borrows the others' variance; failing those, that of a mean of whitened rows.
-    within, freedom = total - between, sets - xp.sign(sets)
-    prior = terms * line.cases.sum() / (line.cases + line.controls).sum()
-    common = (within.sum() + prior) / (freedom.sum() + 1)
-    variance = xp.where(freedom > 1, within / xp.maximum(freedom, 1), common)
-    free = xp.sign(sets) - spent  # the cell's one degree of freedom, less what the smooth took
-    noise = 2 * xp.sum(xp.maximum(free, 0) * variance**2) / terms
-    return xp.sum(between - free * variance) / xp.sqrt(noise + _ROUNDING)
+    squares = weight * _dot(value, value)
+    parts = xp.stack([weight, xp.sign(weight), weight * leverage, squares, weight * squares], axis=1)
+    mass, sets, spent, total, own = run_sums(parts, starts).T
+    sums, mass, freedom = (
+        run_sums(value * weight[:, None], starts),
+        xp.maximum(mass, 1),
+        xp.maximum(sets - 1, 1),
+    )
+    between = _dot(sums, sums) / mass
+    variance = (total - between) / freedom
+    # Only products of different sets count, whose mean is zero whatever the sets' sizes, but for the part
+    # of the cell's one degree of freedom that the smooth has spent.
+    excess = (between - own / mass) * sets / freedom + spent * variance
+    noise = 2 * xp.sum(xp.maximum(1 - spent, 0) * variance**2) / terms
+    return xp.sum(excess) / xp.sqrt(noise + _ROUNDING)
 
 
 def between_sets(left: Residuals, gap: Arr, share: Arr) -> Arr:

@@ -116,7 +116,7 @@ def test_a_changed_closure_is_not_served_the_old_program():
         ({"h": lambda z, t, beta: z[0]}, r"returned shape \(\).*\(2,\)"),
         ({"h": lambda z, t, beta: jnp.log(z)}, "h returned NaN or infinity in sets"),
         ({"weight": lambda z, t, risk, mb: z}, "must return one number"),
-        ({"weight": lambda z, t, risk, mb: 9.5 - t}, "less than 0 in sets"),
+        ({"weight": lambda z, t, risk, mb: 9.5 - t}, "less than 0 in set 43"),
         ({"h": lambda z, t, beta: z, "weight": lambda z, t, risk, mb: 1}, "h= cannot go with weight="),
     ],
 )
@@ -145,7 +145,8 @@ def test_the_three_jacobians_agree(method):
     assert list(check.standard_errors) == ["closed form", "jacfwd", "finite difference", "sandwich"]
     assert check.largest_difference < 1e-6
     assert_allclose(check.standard_errors["closed form"], fit.bse, rtol=1e-7)
-    assert_allclose(check.standard_errors["sandwich"], np.sqrt((fit.dfbeta**2).sum()))
+    robust = jaxncc.fit(FORMULA, study, **BY_SET, matched_on="stratum", method=method, variance="sandwich")
+    assert_allclose(check.standard_errors["sandwich"], robust.bse)
 
 
 def test_large_times_and_risks_of_very_different_size_do_not_cancel():

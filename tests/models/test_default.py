@@ -90,7 +90,7 @@ def test_undeclared_matching_is_named(controls, paper):
 
 def test_a_drift_left_in_is_caught_by_the_disagreement_with_thomas():
     with pytest.warns(jaxncc.PoolingWarning, match="may be biased"):
-        default(random_study(0, strata=(400,), drift=2.0), bandwidth=2.0, detrend=False)
+        default(random_study(0, strata=(1000,), drift=2.0), bandwidth=2.0, detrend=False)
 
 
 def test_the_summary_counts_each_fate_and_gives_the_window():
