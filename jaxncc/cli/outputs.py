@@ -69,6 +69,12 @@ class Outputs:
             check_output(path, inputs=[self.source])
         if self.plot is not None:
             check_figure(self.plot)
+        if self.save is not None or self.report is not None:
+            from jaxncc.results import report, storage
+
+            for given, check in ((self.save, storage.check_save), (self.report, report.check_report)):
+                if given is not None:
+                    check(given)
 
     def write(self, fit: Fit, **labels: Any) -> None:
         """Write the files and print the result. `labels` are added to the JSON object."""

@@ -38,7 +38,7 @@ class Originals(NamedTuple):
 
 def exact_work(sets: Ragged, terms: int) -> np.ndarray:
     """For each set, about how many operations a Jacobian of its exact likelihood takes."""
-    return np.where(sets.cases > 1, sets.size * (sets.cases + 1.0) * terms**2, 0)
+    return np.where(sets.cases > 1, sets.size * (sets.cases + 1.0) * (terms + 3) ** 2, 0)
 
 
 def take_contrasts(study: Study, ties: str) -> tuple[Contrasts, Originals, list[str]]:

@@ -166,8 +166,9 @@ class Fit(RiskEstimates):
         )
         dropped = any(note.startswith("Dropped") for note in self.notes)
         facts = [("Used", used + ("" if dropped else "; no row was dropped"))]
+        stratified = self.pooling and self.pooling.n_strata > 1
         design = [f"{self.design} sampling"] if self.design else []
-        design += [f"strata from {listed(self.matched_on)}"] if self.matched_on and self.pooling else []
+        design += [f"strata from {listed(self.matched_on)}"] if stratified else []
         design += ["log(ncc_weight) is an offset"] if "counter" in (self.design or "") else []
         facts += [("Design", "; ".join(design))] if design else []
         if self.n_cases > self.n_sets:

@@ -100,3 +100,10 @@ def test_pruning_keeps_the_most_recently_used(tmp_path):
     (tmp_path / "being-written").mkdir()
     cache.prune(tmp_path, 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1", "being-written"]
+
+
+def test_an_output_that_would_replace_another_file_stops_the_command_before_it_writes(tmp_path):
+    (tmp_path / "notes.json").write_text("{}")
+    done = run("fit", *PAPER, "--out", tmp_path / "table.csv", "--save", tmp_path / "notes.json")
+    assert done.returncode == 2
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"notes.json": "{}"}
