@@ -34,8 +34,8 @@ def test_it_prints_writes_and_draws_what_python_gives(run):
 
 
 def test_json_is_strict_and_its_notes_are_warnings(run):
-    with pytest.warns(jaxncc.DataWarning, match="fewer than 50 cases"):
-        code, out, _ = run("--hazard-ratio 1 --event-rate 1e-8 --sd 2 --n 10 --json")
+    code, out, error = run("--hazard-ratio 1 --event-rate 1e-8 --sd 2 --n 10 --json")
+    assert error.startswith("warning: Some designs expect fewer than 50 cases")
     found = json.loads(out, parse_constant=pytest.fail)
     assert (code, found["sd"], found["prevalence"], found["smallest_cohorts"]) == (0, 2, None, [])
     assert [row["power"] for row in found["designs"]] == pytest.approx([0.05] * 11)
