@@ -26,7 +26,9 @@ from jaxncc.tables.layouts import Columns, find_layout, matching_columns, named_
 from jaxncc.tables.linking import cohort_rows, linked_sets
 from jaxncc.tables.reading import Source, read
 from jaxncc.tables.spelling import folded
-from jaxncc.text import listed
+from jaxncc.text import counted, listed
+
+_THIN = 4  # times the root of the number of cases: the fewest controls that a group should average
 
 
 def samuelsen(
@@ -96,6 +98,8 @@ def samuelsen(
     chance = np.where(follow.event[members], 1, -np.expm1(all_times.over_times(log_missed)[used]))
 
     times = event_times(*(own[members] for own in (follow.start, follow.stop, follow.event, stratum)))
+    if thin := _thin_groups(stratum[members], follow.event[members], chance):
+        warn(thin)
     design = build_design(frame, model, variables, keep)
     found = maximise(design, 1 / chance, stratum[members], times, ties, "Samuelsen's estimate")
     scores, information = found.root.scores, -found.root.found.jacobian
@@ -117,7 +121,7 @@ def samuelsen(
         llf=None,
         n_rows=len(members),
         n_cases=int(times.cases.sum()),
-        notes=(*([note] if note else []), *found.notes),
+        notes=(*filter(None, (note, thin)), *found.notes),
         strata=tuple(map(str, matched)),
         _terms=tuple(found.terms),
         _beta=found.basis @ found.root.found.beta,
@@ -125,6 +129,23 @@ def samuelsen(
         _encoding=design.encoding,
         _labels=whole.index[members[order]],
         _influence=(scores / chance[:, None] @ bread.T)[order],
+    )
+
+
+def _thin_groups(stratum: np.ndarray, event: np.ndarray, chance: np.ndarray) -> str:
+    """A warning, if one is due.
+
+    A group's weighted mean has a bias of order 1 / its controls, which more groups do not average out, while
+    the standard error falls as 1 / √cases. A group in which everybody was certain to be sampled has none.
+    """
+    weighted = np.unique(stratum[chance < 1])
+    controls = int(np.sum(np.isin(stratum, weighted) & ~event))
+    if controls >= _THIN * np.sqrt(event.sum()) * len(weighted):
+        return ""
+    where = f" in {len(weighted):,} matching groups" if len(weighted) > 1 else ""
+    return (
+        f"With only {counted(controls, 'control')}{where}, Samuelsen's estimate may be biased and its "
+        "intervals too narrow. Use jaxncc.fit, which stays valid."
     )
 
 

@@ -8,7 +8,7 @@ import jaxncc
 from jaxncc import DataError, DataWarning
 from tests.models.cohorts import COHORT_FORMULA, FOLLOW_UP, STUDY_FORMULA, TIMES, untied_cohort
 
-pytestmark = pytest.mark.filterwarnings("ignore:Too few|No eligible", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:Too few|No eligible|With only", "error::RuntimeWarning")
 
 COHORT = untied_cohort()
 
@@ -91,6 +91,15 @@ def test_a_missing_covariate_drops_the_member_but_not_the_draws():
         fit = samuelsen(draw(cohort, controls="all"), cohort)
     whole = jaxncc.cox(COHORT_FORMULA, cohort.dropna(), **TIMES)
     assert_allclose([fit.params, fit.bse], [whole.params, whole.bse], rtol=1e-9)
+
+
+def test_thin_matching_groups_are_reported_unless_everybody_in_them_was_sampled():
+    cohort = COHORT.assign(clinic=COHORT.index % 8)
+    with pytest.warns(DataWarning, match="in 8 matching groups.*may be biased"):
+        fit = samuelsen(draw(cohort, match="clinic"), cohort)
+    assert "may be biased" in fit.notes[0]
+    assert not samuelsen(draw(cohort, match="clinic", controls="all"), cohort).notes
+    assert not samuelsen(draw(cohort, controls=2), cohort).notes
 
 
 STUDY = draw(controls=2)
