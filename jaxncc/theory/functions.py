@@ -22,7 +22,12 @@ def bounded_influence(scale: ArrayLike = 1.0) -> H:
     in proportion to exp(β′z).
     """
     scale = _positive("scale", scale)
-    return lambda z, t, beta: scale * jnp.tanh(z / _by_term("scale", scale, z))
+
+    def h(z: Array, t: Array, beta: Array) -> Array:
+        own = _by_term("scale", scale, z)
+        return own * jnp.tanh(z / own)
+
+    return h
 
 
 def time_weighted(half_life: ArrayLike, origin: float = 0.0) -> H:
@@ -52,4 +57,4 @@ def _positive(name: str, value: ArrayLike) -> Array | np.ndarray:
 def _by_term(name: str, values: Array | np.ndarray, z: Array) -> Array | np.ndarray:
     if values.size not in (1, len(z)):
         raise DataError(f"{name} has {values.size} values, but there are {len(z)} terms.")
-    return values
+    return values.copy()  # JAX 0.12 fails on a NumPy array that it has seen in both precisions

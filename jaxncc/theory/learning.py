@@ -77,7 +77,7 @@ def learn(
         raise DataError("optimizer must be one of optax's, such as optax.adam(0.01) or optax.lbfgs().")
 
     def member(params: PyTree) -> dict[str, Any]:
-        return {kind: partial(family, params), "detrend": detrend}
+        return {kind: partial(_member, family, params), "detrend": detrend}
 
     with jax.enable_x64(True):
         training = partial(_train, member, optax.with_extra_args_support(optimizer), steps, points)
@@ -91,8 +91,13 @@ def learn(
             f"The variance was not finite at step {np.argmin(np.isfinite(history))}, so the best parameters "
             "of the other steps were kept. Use a smaller step, and keep a weight positive and differentiable."
         )
-    function = {"h": None, "weight": None, kind: partial(family, params)}
+    function = {"h": None, "weight": None, kind: member(params)[kind]}
     return Learned(params, function["weight"], function["h"], history, comparison, scatter)
+
+
+def _member(family: Callable[..., Any], params: PyTree, *arguments: Any) -> Any:
+    # JAX 0.12 fails on a NumPy array that it has seen in both precisions, so each call converts its own copy.
+    return family(jax.tree.map(lambda leaf: jnp.asarray(leaf.copy()), params), *arguments)
 
 
 def _parameters(start: PyTree) -> PyTree:

@@ -53,6 +53,12 @@ def test_weights_that_differ_only_in_the_argument_they_read_are_kept_apart():
     )
 
 
+def test_a_function_can_be_called_in_single_precision_after_a_fit():
+    h = theory.bounded_influence([1, 2])
+    literal(h=h)
+    assert_allclose(h(jnp.ones(2), 0.0, None), [np.tanh(1), 2 * np.tanh(0.5)], rtol=1e-5)
+
+
 def test_a_function_sees_z_less_its_drift():
     moved = STUDY.assign(x0=STUDY.x0 + 50 + 3 * STUDY.time)
     first, second = (
