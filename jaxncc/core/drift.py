@@ -16,9 +16,10 @@ from jaxncc.core.windows import Windows, doubled, make_windows, window_parts
 SPANS = (1.5, 0.5, 0.17)  # × K_s^(2/3) cases a side; the widest that leaves no drift behind is used
 NARROWEST = 1.0  # × √K / (m_s + 1) cases a side: a narrower smooth fits the noise, which is a bias too
 CELLS = (7, 5)  # the fewest cases in a coarse and in a fine cell; unequal, so that their edges differ
-ROUGH = 3.0  # standard errors, for the widest span
-SKEW = 16.0  # ÷ √K more for the test between sets, whose false alarms come where Thomas' estimate is worst
-STILL_ROUGH = 1.5  # for the narrower spans, since there is known to be a drift by then
+# Standard errors at which the coarse cells, the fine cells and the sets count as differing.
+ROUGH = 2.5  # for the widest span, plus SKEW / √K
+SKEW = (8.0, 8.0, 20.0)  # a false alarm between sets comes just where Thomas' estimate is at its worst
+STILL_ROUGH = (2.0, 2.0, 1.5)  # for the narrower spans, since there is known to be a drift by then
 
 
 def find_centre(
@@ -50,12 +51,10 @@ def find_centre(
         windows = make_windows(line.rank, line.new_stratum, half_width)
         drift, leverage = local_line(means, line.cases, line.time, windows)
         left = Residuals((means - drift)[:, :-1] @ basis + mixture, weight, leverage)
-        coarse, fine = (
-            between_cells(left, line, n) for n in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])
-        )
-        widest = span == SPANS[0]
-        worst = xp.stack([coarse, fine, between_sets(left, gap, share) - widest * SKEW / root_cases]).max()
-        return drift, worst > xp.where(widest, ROUGH, STILL_ROUGH)
+        signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
+        signs.append(between_sets(left, gap, share))
+        limits = xp.where(span == SPANS[0], ROUGH + xp.asarray(SKEW) / root_cases, xp.asarray(STILL_ROUGH))
+        return drift, (xp.stack(signs) > limits).any()
 
     if xp is np:
         for span in SPANS:

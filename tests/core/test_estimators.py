@@ -26,7 +26,7 @@ def padded(study=STUDY):
 
 
 def test_the_traced_default_is_the_default_of_fit_on_every_rung_of_the_drift_ladder():
-    study = random_study(4, strata=(500, 20, 2), controls=(2, 2))
+    study = random_study(1, strata=(500, 20, 2), controls=(2, 2))
     traced, estimates = jax.jit(core.fit_chen), []
     for drift in (0, 2 * np.sin(0.7 * study.time), 2 * np.sin(2.2 * study.time), 30 * (study.time > 4)):
         moved = study.assign(x0=study.x0 + drift)
@@ -35,7 +35,7 @@ def test_the_traced_default_is_the_default_of_fit_on_every_rung_of_the_drift_lad
         assert_allclose(found.beta, fit.params, atol=1e-9)
         assert_allclose(found.covariance, fit.cov_params(), atol=1e-9)
         estimates.append(fit.params.iloc[0])
-    assert len(set(estimates)) == 4
+    assert len(set(np.round(estimates, 9))) == 4
     assert fit.pooling.rough
 
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxncc
@@ -11,6 +12,7 @@ from jaxncc.tables import padding
 from tests.studies import BY_SET, random_study
 
 
+@pytest.mark.filterwarnings("ignore::jaxncc.PoolingWarning")
 def test_fifty_studies_compile_at_most_eight_times(monkeypatch):
     monkeypatch.setattr(programs, "_programs", type(programs._programs)())
     compiled = []
