@@ -43,7 +43,7 @@ def test_ragged_tied_stratified_studies_equal_dense_sums(seed):
 
 @pytest.mark.parametrize(("waves", "span"), [(0.7, 0.5), (2.2, 0.17)])
 def test_a_curved_drift_gets_a_narrower_smooth(waves, span):
-    study = random_study(1, strata=(500,), controls=(2, 2))
+    study = random_study(1, strata=(500, 20, 2), controls=(2, 2))
     curved = study.assign(x0=study.x0 + 2 * np.sin(waves * study.time))
     fit = default(curved)
     assert_dense(fit, curved, span)
