@@ -42,7 +42,7 @@ class Step(NamedTuple):
 class Strata(NamedTuple):
     """Sums within strata, which is where controls are drawn and pooled."""
 
-    index: Int[Array, " points"]
+    label: Int[Array, " points"]
     size: int
     share_out: Callable[[Array], Array] = lambda sums: sums  # joins the sums of a population kept in parts
 
@@ -50,11 +50,11 @@ class Strata(NamedTuple):
         """Σ mass ⊗ values for each stratum: (strata, k, j)."""
         if self.size == 1:
             return self.share_out((mass.T @ values)[None])
-        return self.share_out(jax.ops.segment_sum(mass[:, :, None] * values[:, None], self.index, self.size))
+        return self.share_out(jax.ops.segment_sum(mass[:, :, None] * values[:, None], self.label, self.size))
 
     def spread(self, values: Float[Array, "strata *rest"]) -> Array:
         """Each subject's row of `values`. A lone stratum's is left to broadcast."""
-        return values if self.size == 1 else values[self.index]
+        return values if self.size == 1 else values[self.label]
 
     def mean(self, mass: Float[Array, " points"], values: Float[Array, "points j"]) -> Array:
         """For each subject, the weighted mean of `values` in its stratum."""

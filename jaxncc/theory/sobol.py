@@ -79,8 +79,8 @@ def _split(key: UInt32[Array, "2"], shape: tuple[int, ...]) -> UInt32[Array, "*s
     return _pack(index, firsts, 2 * stride * min(count, _SPENT), streams).reshape(*shape, 2)
 
 
-def _fold_in(key: UInt32[Array, "2"], data: Array) -> UInt32[Array, "2"]:
-    stream = _hashes((data.astype(jnp.uint64) << 32) | key[1], _FOLD, 1)[0].astype(jnp.uint32)
+def _fold_in(key: UInt32[Array, "2"], data: ArrayLike) -> UInt32[Array, "2"]:
+    stream = _hashes((jnp.asarray(data, jnp.uint64) << 32) | key[1], _FOLD, 1)[0].astype(jnp.uint32)
     return jnp.stack([key[0] | (_SPENT << 8), stream])
 
 
