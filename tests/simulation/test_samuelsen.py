@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxncc
@@ -20,6 +21,7 @@ SCENARIO = jaxncc.Scenario(
 )
 
 
+@pytest.mark.filterwarnings("ignore:With only")
 def test_it_equals_the_public_fit_of_the_same_study():
     @jax.jit
     def run(key):
