@@ -243,7 +243,8 @@ def _describe(
 ) -> Pooling:
     pooled = pools.data.plan.pooled
     adjusted = np.minimum(np.minimum(resemblance, disagreement) * len(terms), 1)
-    suspect = [term for term, p in zip(terms, adjusted, strict=True) if p < pooling_check.LEVEL]
+    level = pooling_check.ROUGH_LEVEL if pools.line.rough else pooling_check.LEVEL
+    suspect = [term for term, p in zip(terms, adjusted, strict=True) if p < level]
     widths = automatic_half_width(pools.line)[pooled] if pools.bandwidth is None else np.zeros(0)
     n_pooled, n_shared = int(pooled.sum()), int(_shared(pools).sum())
     return Pooling(

@@ -7,6 +7,7 @@ from jaxncc.core.arrays import run_starts
 from jaxncc.core.plan import Timeline
 
 LEVEL = 0.005  # of each test, over all terms together
+ROUGH_LEVEL = 0.001  # where nothing was pooled, and a jump in time can pass for matching
 _CELL = 8  # cases whose sets count as neighbours
 _MATERIAL = 0.5  # standard errors; nearer than this, the two estimates differ only in second-order terms
 
