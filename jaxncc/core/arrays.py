@@ -5,6 +5,7 @@ NumPy, which needs no compiling; a simulation traces the same code.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,6 +31,13 @@ def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
 def column(values: Arr, like: Arr) -> Arr:
     """`values` with trailing axes added, to broadcast along the leading axes of `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def by_columns(function: Callable[[Arr], Arr], values: Arr) -> Arr:
+    """`function(values)`, which treats each column alone. NumPy takes long ones singly, to stay in cache."""
+    if namespace(values) is not np or len(values) < 10_000:
+        return function(values)
+    return np.array([function(each[:, None])[:, 0] for each in np.ascontiguousarray(values.T)]).T
 
 
 def add_at(total: Arr, index: Arr, values: Arr) -> Arr:

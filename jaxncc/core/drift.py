@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxncc.core.arrays import Arr, latest, namespace, run_total
+from jaxncc.core.arrays import Arr, by_columns, latest, namespace, run_total
 from jaxncc.core.plan import Timeline, could_share
 from jaxncc.core.roughness import Residuals, between_cells, between_sets
 from jaxncc.core.scaling import Group
@@ -83,8 +83,6 @@ def local_line(values: Arr, weight: Arr, time: Arr, windows: Windows) -> tuple[A
     origin = times[latest(windows.starts)]
     lapse, mass = times - origin, doubled(weight)
     clock = window_parts(xp.stack([mass, mass * lapse, mass * lapse**2], axis=1), windows)
-    weighted = doubled(values * weight[:, None])
-    level, tilt = window_parts(weighted, windows), window_parts(weighted * lapse[:, None], windows)
 
     shift = xp.where(windows.filled, origin[windows.ends] - time[None], 0)
     count, first, second = clock[..., 0], clock[..., 1], clock[..., 2]
@@ -96,5 +94,14 @@ def local_line(values: Arr, weight: Arr, time: Arr, windows: Windows) -> tuple[A
     # The fitted value is the mean less slope × mean_lapse, written as a weight on each of the four sums.
     lever = xp.where(spread > 0, mean_lapse, 0) / xp.where(spread > 0, spread, 1)
     on_level = 1 / total[None] - lever[None] * shift
-    fitted = xp.einsum("ps,psd->sd", on_level, level) - lever[:, None] * (tilt[0] + tilt[1])
-    return fitted, 1 / total + lever * mean_lapse
+
+    def fitted(columns: Arr) -> Arr:
+        weighted = doubled(columns * weight[:, None])
+        level, tilt = window_parts(weighted, windows), window_parts(weighted * lapse[:, None], windows)
+        return (
+            on_level[0, :, None] * level[0]
+            + on_level[1, :, None] * level[1]
+            - lever[:, None] * (tilt[0] + tilt[1])
+        )
+
+    return by_columns(fitted, values), 1 / total + lever * mean_lapse

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,29 +10,23 @@ import pandas as pd
 
 from jaxncc.core.custom import H, Weight
 from jaxncc.core.kernels import Kernel
-from jaxncc.core.plan import automatic_half_width, could_share
+from jaxncc.core.plan import could_share
 from jaxncc.core.roots import Root
-from jaxncc.core.variance import choose_variance
-from jaxncc.errors import DataError, PoolingWarning, warn
+from jaxncc.errors import DataError, warn
 from jaxncc.models import pooling_check, solving
 from jaxncc.models.analysis import Analysis
+from jaxncc.models.chen_result import chen_fit
 from jaxncc.models.contrasts import Contrasts, take_contrasts
 from jaxncc.models.likelihood import Likelihood
 from jaxncc.models.options import Options
-from jaxncc.models.pools import Pools, plan_pools
+from jaxncc.models.pools import plan_pools
 from jaxncc.results.fit import Fit
-from jaxncc.results.pooling import Pooling
 from jaxncc.tables import sampled
 from jaxncc.tables.columns import find_column
 from jaxncc.tables.formula import Formula, parse
 from jaxncc.tables.layouts import Columns, Layout, find_layout, matching_columns
 from jaxncc.tables.reading import Source, read
-from jaxncc.tables.study import Study, constant_within_sets, read_study
-
-_OFFSET = (
-    "The offset differs within sets, and Chen's estimator takes it for a true part of the hazard. If it "
-    "holds sampling weights, as after counter-matching, pooling is not valid: use method='thomas'."
-)
+from jaxncc.tables.study import Study, read_study
 
 
 def fit(
@@ -90,21 +85,25 @@ def fit(
     for note in left_out:
         warn(note)
 
-    pools = None
-    if method != "thomas":
-        solving.start_thomas(contrasts)
-        pools, cases, controls = plan_pools(study, contrasts, originals, options)
-        if _differs_from_thomas(pools):
-            solving.start_chen(contrasts, pools)
-    del originals
-    kept = _sampled_columns(frame, model, layout)
     notes = (*study.notes, *left_out, *([reason] if reason else []))
-    thomas = _fit_thomas(formula, study, layout, contrasts, options, kept, notes)
-    if pools is None:
-        return thomas
-    compared = could_share(pools.line) if pools.line.rough else _shared(pools)
+    describe = partial(_thomas_fit, formula, study, layout, contrasts, options, notes)
+    kept = _sampled_columns(frame, model, layout)
+    if method == "thomas":
+        return describe(kept, None if firth else solving.start_thomas(contrasts)())
+
+    # Each solver compiles or runs in the background while NumPy does the next step.
+    wait_for_pilot = solving.start_thomas(contrasts)
+    pools, cases, controls = plan_pools(study, contrasts, originals, options)
+    del originals
+    if pools.differ_from_thomas:
+        solving.prepare_chen(contrasts, pools)
+    pilot = wait_for_pilot()
+    wait = solving.start_chen(study, contrasts, pools, pilot) if pools.differ_from_thomas else None
+    thomas = describe(kept, pilot)
+    compared = could_share(pools.line) if pools.line.rough else pools.shared
     resemblance = pooling_check.resemblance(pools.line, compared, cases, controls)
-    return _fit_chen(frame, study, method, thomas, pools, options, resemblance)
+    root, rescued = wait() if wait else (pilot, False)
+    return chen_fit(frame, study, method, thomas, pools, options, root, rescued, resemblance)
 
 
 def _read(frame: pd.DataFrame, model: Formula, layout: Layout, *, time_is_optional: bool) -> Study:
@@ -131,22 +130,22 @@ def _sampled_columns(frame: pd.DataFrame, model: Formula, layout: Layout) -> pd.
     return frame[list(dict.fromkeys(wanted))]
 
 
-def _fit_thomas(
+def _thomas_fit(
     formula: str,
     study: Study,
     layout: Layout,
     contrasts: Contrasts,
     options: Options,
-    kept: pd.DataFrame | None,
     notes: tuple[str, ...],
+    kept: pd.DataFrame | None,
+    root: Root | None,
 ) -> Fit:
+    """The result for Thomas' `root`, or without one for Firth's maximum."""
     likelihood, profile = Likelihood(contrasts, bool(options.firth)), None
-    if options.firth:
+    if root is None:
         top = likelihood.without([])
         root = Root(top.found._replace(jacobian=-top.information), top.scores, top.log_likelihood)
         profile = np.column_stack([likelihood.profile_intervals(top, 0.05), likelihood.ratio_p_values(top)])
-    else:
-        root = solving.thomas_root(contrasts)
     variance = options.variance or "model"
     numbers = solving.in_users_units(root, contrasts.basis, variance)
     return Fit(
@@ -170,95 +169,4 @@ def _fit_thomas(
         _influence=numbers.influence[study.by_label],
         _profile=profile,
         _analysis=Analysis(likelihood, study.time, root, layout, sampled=kept),
-    )
-
-
-def _shared(pools: Pools) -> np.ndarray:
-    """Which sets lend their controls to others."""
-    return pools.data.plan.pooled | (False if pools.merged is None else pools.merged)
-
-
-def _differs_from_thomas(pools: Pools) -> bool:
-    return pools.variant.h is not None or bool(_shared(pools).any())
-
-
-def _fit_chen(
-    frame: pd.DataFrame,
-    study: Study,
-    method: str,
-    thomas: Fit,
-    pools: Pools,
-    options: Options,
-    resemblance: np.ndarray,
-) -> Fit:
-    analysis = thomas._study()
-    contrasts, pilot, notes = analysis.contrasts, analysis.thomas, list(thomas.notes)
-    root, rescued = pilot, False
-    if _differs_from_thomas(pools):
-        root, rescued = solving.chen_root(study, contrasts, pools, pilot)
-    if rescued:
-        notes.append(solving.RESCUED)
-        warn(solving.RESCUED)
-    if study.design.offset is not None and _shared(pools).any():
-        notes.append(_OFFSET)
-        warn(_OFFSET, PoolingWarning)
-    variance = choose_variance(options.variance, custom=options.custom)
-    beta, covariance, influence = solving.in_users_units(root, contrasts.basis, variance)
-
-    # A merged set's influence stands at its leader. It is one unit in the test, and is shared out after it.
-    leader, by_label = pools.leader[study.by_label], study.by_label
-    own = influence[by_label]
-    gap = own - thomas._influence
-    if pools.data.merged:
-        gap = pd.DataFrame(gap).groupby(leader).sum().to_numpy()
-        own = influence[leader] / np.bincount(leader)[leader, None]
-    disagreement = pooling_check.disagreement(beta - thomas._beta, gap, np.sqrt(np.diagonal(covariance)))
-    pooling = _describe(frame, study, pools, options, contrasts.terms, resemblance, disagreement)
-    if pooling.suspect:
-        warn(pooling.verdict, PoolingWarning)
-    return replace(
-        thomas,
-        method=method,
-        variance=variance,
-        n_iter=int(root.found.n_iter),
-        llf=None,
-        notes=tuple(notes),
-        thomas=thomas,
-        pooling=pooling,
-        _beta=beta,
-        _covariance=covariance,
-        _influence=own,
-        _analysis=replace(analysis, pools=pools, chen=root),
-    )
-
-
-def _describe(
-    frame: pd.DataFrame,
-    study: Study,
-    pools: Pools,
-    options: Options,
-    terms: list[str],
-    resemblance: np.ndarray,
-    disagreement: np.ndarray,
-) -> Pooling:
-    pooled = pools.data.plan.pooled
-    adjusted = np.minimum(np.minimum(resemblance, disagreement) * len(terms), 1)
-    level = pooling_check.ROUGH_LEVEL if pools.line.rough else pooling_check.LEVEL
-    suspect = [term for term, p in zip(terms, adjusted, strict=True) if p < level]
-    widths = automatic_half_width(pools.line)[pooled] if pools.bandwidth is None else np.zeros(0)
-    n_pooled, n_shared = int(pooled.sum()), int(_shared(pools).sum())
-    return Pooling(
-        bandwidth=pools.bandwidth,
-        neighbours=(float(widths.min()), float(widths.max())) if widths.size else None,
-        kernel="custom" if callable(options.kernel) else options.kernel,
-        detrend=bool(options.detrend),
-        custom="h" if options.h else "weight" if options.weight else None,
-        n_strata=int(study.stratum.max()) + 1,
-        n_pooled=n_pooled,
-        n_merged=n_shared - n_pooled,
-        n_alone=len(study.labels) - n_shared,
-        pvalue=min(1.0, 2 * float(adjusted.min())),
-        suspect=tuple(suspect),
-        candidates=tuple(map(str, constant_within_sets(frame, study))) if suspect else (),
-        rough=bool(pools.line.rough),
     )

@@ -39,6 +39,16 @@ class Pools:
     bandwidth: float | None
     kernel: Kernel
 
+    @property
+    def shared(self) -> np.ndarray:
+        """Which sets lend their controls to others."""
+        return self.data.plan.pooled | (False if self.merged is None else self.merged)
+
+    @property
+    def differ_from_thomas(self) -> bool:
+        """Whether there is an equation to solve other than the pilot's."""
+        return self.variant.h is not None or bool(self.shared.any())
+
     def plan(self, widen: float) -> Plan:
         """The plan for a window `widen` times as wide."""
         return make_plan(self.line, self.merged, self.bandwidth, self.kernel, widen)

@@ -50,8 +50,7 @@ class UserFunction:
         return self.function(*arguments)
 
 
-def start(function: Callable[..., Any], *arrays: Any, **static: Any) -> Future[Any]:
-    """Begin to compile `function` for such arrays. The caller may trace its next program meanwhile."""
+def _program(function: Callable[..., Any], *arrays: Any, **static: Any) -> Future[Any]:
     leaves, tree = jax.tree.flatten(arrays)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = (function, tuple(static.items()), tree, shapes, jax.config.jax_default_device)
@@ -66,11 +65,26 @@ def start(function: Callable[..., Any], *arrays: Any, **static: Any) -> Future[A
         return _programs[key]
 
 
+def prepare(function: Callable[..., Any], *arrays: Any, **static: Any) -> None:
+    """Begin to compile `function` for such arrays, in the background."""
+    _program(function, *arrays, **static)
+
+
+def start(function: Callable[..., Any], *arrays: Any, **static: Any) -> Callable[[], Any]:
+    """Begin `run`, and return a function that waits for its result. The caller can work meanwhile."""
+    program = _program(function, *arrays, **static)
+
+    def dispatch() -> Any:
+        with jax.enable_x64(True):
+            return program.result()(*arrays)
+
+    running = dispatch() if program.done() else None
+    return lambda: jax.tree.map(np.asarray, dispatch() if running is None else running)
+
+
 def run(function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
     """`function(*arrays, **static)`, compiled and in double precision, from NumPy to NumPy."""
-    program = start(function, *arrays, **static).result()
-    with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, program(*arrays))
+    return start(function, *arrays, **static)()
 
 
 def _compile(function: Callable[..., Any], arrays: Any, description: str, small: bool) -> Future[Any]:

@@ -1,5 +1,6 @@
 """Running Thomas' and Chen's solvers on a study, and turning their status codes into errors."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,16 +41,14 @@ def in_users_units(root: Root, basis: np.ndarray, variance: str) -> Numbers:
     return Numbers(basis @ root.found.beta, spread, influence)
 
 
-def start_thomas(contrasts: Contrasts) -> None:
-    """Begin to compile Thomas' program."""
+def start_thomas(contrasts: Contrasts) -> Callable[[], Root]:
+    """Begin to solve U_P = 0. The result waits for the root."""
     zero = np.zeros(len(contrasts.terms))
-    programs.start(solve_thomas, contrasts.blocks, contrasts.multiplier, zero, ties=contrasts.ties)
+    wait = programs.start(solve_thomas, contrasts.blocks, contrasts.multiplier, zero, ties=contrasts.ties)
+    return lambda: _checked_thomas(contrasts, wait())
 
 
-def thomas_root(contrasts: Contrasts) -> Root:
-    """Solve U_P = 0."""
-    zero = np.zeros(len(contrasts.terms))
-    root = programs.run(solve_thomas, contrasts.blocks, contrasts.multiplier, zero, ties=contrasts.ties)
+def _checked_thomas(contrasts: Contrasts, root: Root) -> Root:
     if root.found.status != Status.CONVERGED:
         remedy = (
             "That happens when terms separate cases from controls in every set where they differ. "
@@ -59,20 +58,30 @@ def thomas_root(contrasts: Contrasts) -> Root:
     return root
 
 
-def start_chen(contrasts: Contrasts, pools: Pools) -> None:
+def prepare_chen(contrasts: Contrasts, pools: Pools) -> None:
     """Begin to compile Chen's program."""
     zero = np.zeros(len(contrasts.terms))
-    programs.start(solve_chen, pools.data, contrasts.multiplier, zero, variant=pools.variant)
+    programs.prepare(solve_chen, pools.data, contrasts.multiplier, zero, variant=pools.variant)
 
 
-def chen_root(study: Study, contrasts: Contrasts, pools: Pools, pilot: Root) -> tuple[Root, bool]:
-    """Solve U = 0. The flag says that Newton's method alone did not."""
-    arrays = pools.data, contrasts.multiplier, pilot.found.beta
-    root = programs.run(solve_chen, *arrays, variant=pools.variant)
+def start_chen(
+    study: Study, contrasts: Contrasts, pools: Pools, pilot: Root
+) -> Callable[[], tuple[Root, bool]]:
+    """Begin to solve U = 0. The result waits for the root, and says whether it took more than Newton."""
+    wait = programs.start(
+        solve_chen, pools.data, contrasts.multiplier, pilot.found.beta, variant=pools.variant
+    )
+    return lambda: _checked_chen(study, contrasts, pools, pilot, wait())
+
+
+def _checked_chen(
+    study: Study, contrasts: Contrasts, pools: Pools, pilot: Root, root: Root
+) -> tuple[Root, bool]:
     if root.found.status == Status.CONVERGED:
         return root, False
     if pools.variant.custom:
         _check_own_function(study, pools, pilot)
+    arrays = pools.data, contrasts.multiplier, pilot.found.beta
     rescued = programs.run(solve_chen, *arrays, variant=pools.variant, solver=rescue)
     if rescued.found.status == Status.CONVERGED:
         return rescued, True
