@@ -37,7 +37,14 @@ def by_columns(function: Callable[[Arr], Arr], values: Arr) -> Arr:
     """`function(values)`, which treats each column alone. NumPy takes long ones singly, to stay in cache."""
     if namespace(values) is not np or len(values) < 10_000:
         return function(values)
-    return np.array([function(each[:, None])[:, 0] for each in np.ascontiguousarray(values.T)]).T
+    return np.array([function(each[:, None])[:, 0] for each in values.T.copy()]).T.copy()
+
+
+def times(tall: Arr, matrix: Arr) -> Arr:
+    """`tall @ matrix`. NumPy takes it in pieces, or BLAS would wake threads that spin on XLA's cores."""
+    if namespace(tall, matrix) is not np or len(tall) % 256:
+        return tall @ matrix
+    return (tall.reshape(-1, 256, len(matrix)) @ matrix).reshape(len(tall), matrix.shape[1])
 
 
 def add_at(total: Arr, index: Arr, values: Arr) -> Arr:
@@ -111,4 +118,6 @@ def run_sums(values: Arr, starts: Arr) -> Arr:
 
 def run_total(values: Arr, starts: Arr) -> Arr:
     """For each entry, the sum of `values` over its whole run."""
+    if namespace(values, starts) is np and not starts[1:].any():
+        return np.broadcast_to(np.einsum("s...->...", values), values.shape)
     return run_sums(values, starts)[namespace(values, starts).cumsum(starts) - 1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxncc.core.arrays import Arr, by_columns, latest, namespace, run_total
+from jaxncc.core.arrays import Arr, by_columns, latest, namespace, run_total, times
 from jaxncc.core.plan import Timeline, could_share
 from jaxncc.core.roughness import Residuals, between_cells, between_sets
 from jaxncc.core.scaling import Group
@@ -37,7 +37,7 @@ def find_centre(
     if not detrend:
         return level, line
     means = means - level
-    gap = gap[:, :-1] @ basis
+    gap = times(gap[:, :-1], basis)
     typical = _stratum_mean(gap, line)
     gap = gap - typical
     mixture = (share[:, None] - _stratum_mean(share[:, None], line)) * typical  # more controls, a lower mean
@@ -50,7 +50,7 @@ def find_centre(
         half_width = xp.clip(least, span * scale, SPANS[0] * scale)
         windows = make_windows(line.rank, line.new_stratum, half_width)
         drift, leverage = local_line(means, line.cases, line.time, windows)
-        left = Residuals((means - drift)[:, :-1] @ basis + mixture, weight, leverage)
+        left = Residuals(times((means - drift)[:, :-1], basis) + mixture, weight, leverage)
         signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
         signs.append(between_sets(left, gap, share))
         limits = xp.where(span == SPANS[0], ROUGH + xp.asarray(SKEW) / root_cases, xp.asarray(STILL_ROUGH))
@@ -69,7 +69,7 @@ def find_centre(
 
 
 def _stratum_mean(values: Arr, line: Timeline) -> Arr:
-    return run_total(values * line.cases[:, None], line.new_stratum) / line.stratum_cases[:, None]
+    return run_total(values * (line.cases / line.stratum_cases)[:, None], line.new_stratum)
 
 
 def local_line(values: Arr, weight: Arr, time: Arr, windows: Windows) -> tuple[Arr, Arr]:
@@ -78,10 +78,10 @@ def local_line(values: Arr, weight: Arr, time: Arr, windows: Windows) -> tuple[A
     A window with one distinct time gives its mean. The second result is the leverage of one unit of weight.
     """
     xp = namespace(values, weight, time)
-    times = doubled(time)
+    twice = doubled(time)
     # Each part of a window measures time from its own set next to the cut, which keeps the sums local.
-    origin = times[latest(windows.starts)]
-    lapse, mass = times - origin, doubled(weight)
+    origin = twice[latest(windows.starts)]
+    lapse, mass = twice - origin, doubled(weight)
     clock = window_parts(xp.stack([mass, mass * lapse, mass * lapse**2], axis=1), windows)
 
     shift = xp.where(windows.filled, origin[windows.ends] - time[None], 0)

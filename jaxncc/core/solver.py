@@ -71,7 +71,10 @@ def _iterate(score: Callable[[Vector], Vector], start: Vector, max_iter: int) ->
         trial, strongest = _evaluate(score, best.beta + fraction * best.step)
         first = n_iter == 0
         floor = jnp.where(first, 256 * eps * strongest, floor)
-        settled = jnp.all(jnp.abs(trial.step) <= eps**0.5 * (1 + jnp.abs(trial.beta)))
+        # The last step is still taken, so the tolerance limits only the Jacobian's relative error. The
+        # more information there is, the smaller the standard errors and the less that matters.
+        tolerance = jnp.maximum(eps**0.5, jnp.minimum(3e-11 * trial.weakest, 2e-6))
+        settled = jnp.all(jnp.abs(trial.step) <= tolerance * (1 + jnp.abs(trial.beta)))
         better = ((trial.size < best.size) | settled) & (trial.weakest > _COLLAPSE * best.weakest)
         accept = first | better
         faded = jnp.where(first, Status.SINGULAR.value, Status.DIVERGING.value)

@@ -33,7 +33,9 @@ def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls:
     shuffled = np.add.reduceat(left**2, first) * np.add.reduceat(right**2, first)
     # The variance under shuffling is exact, but with a rare or skewed covariate the normal tail is not.
     # Then a few sets make up the sum, and their own squares keep it in proportion.
-    variance = np.maximum((1 / np.maximum(size - 1, 1)) @ shuffled, np.einsum("sd,sd->d", product, product))
+    variance = np.maximum(
+        np.einsum("c,cd->d", 1 / np.maximum(size - 1, 1), shuffled), np.einsum("sd,sd->d", product, product)
+    )
     return _two_sided(product.sum(axis=0), variance)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxncc.core.arrays import times
 from jaxncc.core.chen import ChenData, Variant, standardise
 from jaxncc.core.drift import find_centre
 from jaxncc.core.kernels import Kernel
@@ -65,7 +66,7 @@ def plan_pools(
     white = np.eye(len(basis) + 1)  # the basis, extended to leave the offset as it is
     white[:-1, :-1] = basis
     cases, controls = originals.cases, group_means(contrasts.blocks, count, cases=False)
-    controls = controls._replace(mean=cases.mean + controls.mean @ np.linalg.inv(white))
+    controls = controls._replace(mean=cases.mean + times(controls.mean, np.linalg.inv(white)))
     line = make_timeline(
         contrasts.padded(study.time), contrasts.padded(study.stratum), cases.count, controls.count
     )
@@ -75,7 +76,7 @@ def plan_pools(
         raw, _ = pad(study.sets, originals.columns, study.design.offset, study.case)
         blocks = standardise(raw, centre, basis, detrend=options.detrend, variant=variant)
     else:
-        blocks = centred(contrasts.blocks, case_means @ -white)
+        blocks = centred(contrasts.blocks, times(case_means, -white))
 
     merged, leader = None, np.arange(count)
     joined: Blocks = ()

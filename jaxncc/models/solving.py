@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxncc.core.arrays import times
 from jaxncc.core.chen import ChenData, Variant, chen_weights
 from jaxncc.core.custom import apply_h
 from jaxncc.core.rescue import rescue
 from jaxncc.core.roots import Root, solve_chen, solve_thomas
 from jaxncc.core.solver import Status
 from jaxncc.core.tiles import Tiles, collect, over_tiles, spread
-from jaxncc.core.variance import covariance
 from jaxncc.errors import DataError
 from jaxncc.models import programs
 from jaxncc.models.contrasts import Contrasts
@@ -33,12 +33,10 @@ class Numbers(NamedTuple):
 
 def in_users_units(root: Root, basis: np.ndarray, variance: str) -> Numbers:
     """The estimate, its covariance and its influences."""
-    # With the basis inside the Jacobian, the large array of influences is multiplied only once.
-    jacobian = np.asarray(root.found.jacobian)
-    spread, influence = covariance(jacobian @ np.linalg.inv(basis), root.scores, "sandwich")
-    if variance == "model":
-        spread = basis @ covariance(jacobian, root.scores[:0], "model")[0] @ basis.T
-    return Numbers(basis @ root.found.beta, spread, influence)
+    bread = -basis @ np.linalg.inv(root.found.jacobian)
+    influence = times(root.scores, bread.T)
+    spread = influence.T @ influence if variance == "sandwich" else bread @ basis.T
+    return Numbers(basis @ root.found.beta, (spread + spread.T) / 2, influence)
 
 
 def start_thomas(contrasts: Contrasts) -> Callable[[], Root]:
