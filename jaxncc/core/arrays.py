@@ -5,7 +5,9 @@ NumPy, which needs no compiling; a simulation traces the same code.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any
 
 import jax
@@ -33,11 +35,19 @@ def column(values: Arr, like: Arr) -> Arr:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
+def each_of(function: Callable[[Any], Any], items: Iterable[Any], size: int) -> list[Any]:
+    """`map`, on two threads if the NumPy work, of `size` numbers in all, is enough to pay for them."""
+    if size < 500_000:
+        return list(map(function, items))
+    with ThreadPoolExecutor(2) as pool:  # a copy of the context carries np.errstate
+        return [job.result() for job in [pool.submit(copy_context().run, function, item) for item in items]]
+
+
 def by_columns(function: Callable[[Arr], Arr], values: Arr) -> Arr:
     """`function(values)`, which treats each column alone. NumPy takes long ones singly, to stay in cache."""
     if namespace(values) is not np or len(values) < 10_000:
         return function(values)
-    return np.array([function(each[:, None])[:, 0] for each in values.T.copy()]).T.copy()
+    return np.array(each_of(lambda own: function(own[:, None])[:, 0], values.T.copy(), values.size)).T.copy()
 
 
 def times(tall: Arr, matrix: Arr) -> Arr:

@@ -1,13 +1,16 @@
 """Thomas' and Chen's roots on standardised tiles. `jaxncc.fit` and the `fit_` functions both end here."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 
 from jaxncc.core.arrays import Arr
 from jaxncc.core.chen import ChenData, Variant, chen_equation
-from jaxncc.core.solver import Solution, newton
+from jaxncc.core.solver import Solution, Status, newton
 from jaxncc.core.thomas import conditional
 from jaxncc.core.tiles import Blocks
 from jaxncc.core.variance import set_scores
@@ -21,9 +24,20 @@ class Root(NamedTuple):
     log_likelihood: Arr | None = None
 
 
+def _warmed(blocks: Blocks, start: Arr, ties: str) -> Arr:
+    """In a large study, the root for a sixteenth of the sets is a start that saves two steps over all."""
+    largest = max(blocks, key=lambda block: len(block.z))
+    if len(largest.z) < 256:
+        return start
+    some = jax.tree.map(lambda values: lax.stop_gradient(values[::16]), replace(largest, index=None))
+    ones = jnp.ones(len(some.z) * some.z.shape[-1], start.dtype)
+    found = newton(lambda beta: conditional(beta, (some,), ones, ties)[0], start, max_iter=8)
+    return jnp.where(found.status == Status.CONVERGED.value, found.beta, start)
+
+
 def solve_thomas(blocks: Blocks, multiplier: Arr, start: Arr, ties: str) -> Root:
     """Solve U_P = 0."""
-    found = newton(lambda beta: conditional(beta, blocks, multiplier, ties)[0], start)
+    found = newton(lambda beta: conditional(beta, blocks, multiplier, ties)[0], _warmed(blocks, start, ties))
     scores, log = jax.jacrev(lambda v: conditional(found.beta, blocks, v, ties), has_aux=True)(multiplier)
     return Root(found, scores.T, log)
 

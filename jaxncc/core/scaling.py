@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxncc.core.arrays import Arr, aligned_empty, namespace
+from jaxncc.core.arrays import Arr, aligned_empty, each_of, namespace
 from jaxncc.core.tiles import Blocks, collect, spread
 
-_CACHED = 1 << 15  # numbers
+_CACHED = 1 << 17  # numbers
 
 
 class Group(NamedTuple):
@@ -37,8 +37,11 @@ def _tilewise(function: Callable[..., Arr], z: Arr, *beside: Arr, overwrite: boo
     if namespace(z, *beside) is not np:
         return function(z, *beside)
     out, step = z if overwrite else aligned_empty(z.shape), max(1, _CACHED // z[0].size)
-    for first in range(0, len(z), step):
+
+    def fill(first: int) -> None:
         out[first : first + step] = function(*(each[first : first + step] for each in (z, *beside)))
+
+    each_of(fill, range(0, len(z), step), z.size)
     return out
 
 

@@ -47,7 +47,7 @@ def chen_fit(
 
     # A merged set's influence stands at its leader. It is one unit in the test, and is shared out after it.
     leader, by_label = pools.leader[study.by_label], study.by_label
-    own = influence[by_label]
+    own = influence.take(by_label, axis=0)
     gap = own - thomas._influence
     if pools.data.merged:
         gap = pd.DataFrame(gap).groupby(leader).sum().to_numpy()

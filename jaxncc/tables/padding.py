@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxncc.core.arrays import aligned_empty
+from jaxncc.core.arrays import aligned_empty, each_of
 from jaxncc.core.tiles import Blocks, Tiles, tile_shape
 
 _CHEAP = 12e6  # padding that costs less than this is cheaper than compiling
@@ -83,6 +83,17 @@ def _padded(shape: Shape, terms: int) -> Shape:
     return shape._replace(sets=rounded_count(shape.sets))
 
 
+def _gathered(columns: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """(tiles, d, slots, sets)."""
+    z = aligned_empty((len(rows), len(columns), *rows.shape[1:]))
+
+    def fill(term: int) -> None:
+        z[:, term] = columns[term][rows]
+
+    each_of(fill, range(len(columns)), z.size)
+    return z
+
+
 def pad(
     sets: Ragged,
     columns: Sequence[np.ndarray],
@@ -104,13 +115,10 @@ def pad(
         slot = np.arange(shape.slots)[:, None]
         used = slot < cut(sets.size[members], 0)[:, None]
         rows = sets.order[cut(sets.first[members], 0)[:, None] + slot * used]
-        z = aligned_empty((layout[0], len(columns), shape.slots, layout[1]))
-        for term, column in enumerate(columns):
-            z[:, term] = column[rows]
         is_case = case[rows]
         blocks.append(
             Tiles(
-                z=z,
+                z=_gathered(columns, rows),
                 offset=np.zeros(rows.shape) if offset is None else offset[rows],
                 case=is_case & used,
                 control=~is_case & used,

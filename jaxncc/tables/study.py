@@ -120,7 +120,10 @@ def read_study(frame: pd.DataFrame, formula: Formula, layout: Layout) -> Study:
 
     set_time = None if time is None else _set_times(sets, time, layout)
     stratum = _strata(sets, matching)
-    by_time = sort_order(stratum) if set_time is None else sort_order(stratum, set_time)
+    keys = [stratum] if set_time is None else [stratum, set_time] if matching else [set_time]
+    by_time = sort_order(*keys)
+    by_label = np.empty_like(by_time)
+    by_label[by_time] = np.arange(len(by_time))
     design = build_design(frame, formula, variables, keep)
     offset = design.offset
     if weight is not None and layout.weight not in _offset_columns(formula, variables):
@@ -135,7 +138,7 @@ def read_study(frame: pd.DataFrame, formula: Formula, layout: Layout) -> Study:
         time=None if set_time is None else set_time[by_time],
         stratum=stratum[by_time],
         labels=sets.labels(by_time),
-        by_label=sort_order(by_time),
+        by_label=by_label,
         notes=tuple(notes),
     )
 

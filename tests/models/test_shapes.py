@@ -5,10 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import jaxncc
+from jaxncc.core import drift
 from jaxncc.models import programs
 from jaxncc.tables import padding
+from tests import reference
 from tests.studies import BY_SET, random_study
 
 
@@ -50,3 +53,20 @@ def test_many_tight_blocks_give_the_fit_of_one_loose_block(monkeypatch):
     assert [len(fit._analysis.contrasts.blocks) for fit in (loose, tight)] == [1, 2]
     assert_allclose([tight.params, tight.bse], [loose.params, loose.bse], atol=1e-10)
     assert_allclose(tight.dfbeta, loose.dfbeta, atol=1e-10)
+
+
+def test_a_study_large_enough_for_threads_and_a_warm_start(monkeypatch):
+    study = random_study(0, strata=(34_000,), controls=(5, 5), beta=np.linspace(-0.5, 0.5, 10), drift=1.0)
+    formula = "case ~ " + " + ".join(f"x{k}" for k in range(10))
+    fit = jaxncc.fit(formula, study, **BY_SET)
+    z = reference.covariates(study).reshape(-1, 6, 10)
+    chance = softmax(z @ fit.thomas.params.to_numpy(), axis=1)
+    about = z - np.einsum("sk,skd->sd", chance, z)[:, None]
+    assert_allclose(about[:, 0].sum(axis=0), 0, atol=1e-6)
+    information = np.einsum("sk,ska,skb->ab", chance, about, about)
+    assert_allclose(fit.thomas.bse, np.sqrt(np.diagonal(np.linalg.inv(information))), atol=1e-8, rtol=0)
+    assert fit.thomas.n_iter <= 4
+
+    monkeypatch.setattr(drift, "by_columns", lambda function, values: function(values))
+    assert fit.pooling.n_pooled == 34_000
+    assert_allclose(jaxncc.fit(formula, study, **BY_SET).params, fit.params, atol=1e-11)
