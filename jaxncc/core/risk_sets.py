@@ -59,7 +59,7 @@ def pad_sets(
     if not np.isin(flags, (0, 1)).all():
         raise DataError("case must be 1 for a case and 0 for a control.")
     slots = np.arange(sizes.max())
-    mask = slots < sizes[:, None]
+    mask: Any = slots < sizes[:, None]
     rows = np.argsort(owner, kind="stable")[(np.cumsum(sizes) - sizes)[:, None] + np.where(mask, slots, 0)]
 
     def per_set(name: str, values: np.ndarray) -> Any:

@@ -62,7 +62,7 @@ def centred(blocks: Blocks, centre: Arr, *, overwrite: bool = False) -> Blocks:
 def second_moments(blocks: Blocks) -> Arr:
     """The mean of ZZ′ over all rows."""
     flat = [block.z.reshape(*block.z.shape[:2], -1) for block in blocks]
-    rows = sum((block.case | block.control).sum() for block in blocks)
+    rows: Arr = sum((block.case | block.control).sum() for block in blocks)
     return sum((z @ z.transpose(0, 2, 1)).sum(axis=0) for z in flat) / rows.astype(flat[0].dtype)
 
 

@@ -87,10 +87,9 @@ def _iterate(score: Callable[[Vector], Vector], start: Vector, max_iter: int) ->
 
     zero = jnp.zeros((), start.dtype)
     blank = _Point(start, jnp.zeros((len(start),) * 2, start.dtype), jnp.zeros_like(start), zero, zero)
+    initial: tuple[Any, ...] = (blank, zero, zero, np.int32(_RUNNING), np.int32(0))
     best, _, _, status, n_iter = lax.while_loop(
-        lambda state: (state[3] == _RUNNING) & (state[4] < max_iter),
-        advance,
-        (blank, zero, zero, np.int32(_RUNNING), np.int32(0)),
+        lambda state: (state[3] == _RUNNING) & (state[4] < max_iter), advance, initial
     )
     beta = jnp.where(status == Status.CONVERGED.value, best.beta + best.step, best.beta)
     status = jnp.where(status == _RUNNING, Status.OUT_OF_ITERATIONS.value, status)

@@ -45,7 +45,7 @@ def over_rows_at_risk(values: Arr, spans: Spans) -> Arr:
     """For each time, the sum of `values` (rows,) over the rows then at risk."""
     size, values = len(spans.starts), namespace(values).broadcast_to(values, spans.slots.shape)
     if namespace(values, spans.slots) is np:
-        table = np.bincount(spans.slots.ravel(), values.ravel(), size)[:size]
+        table: Arr = np.bincount(spans.slots.ravel(), values.ravel(), size)[:size]
     else:
         table = jnp.zeros(size, values.dtype).at[spans.slots].add(values, mode="drop")
     return running_sum(table, spans.starts)[spans.place].sum(axis=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from jaxncc.core.arrays import Arr
 from jaxncc.core.firth import Maximum, maximise
 from jaxncc.core.solver import Status
 from jaxncc.errors import ConvergenceError
@@ -27,11 +28,11 @@ class Likelihood:
         scale = own.multiplier if multiplier is None else multiplier
         return programs.run(maximise, own.blocks, scale, start, free, ties=own.ties, firth=self.firth)
 
-    def at(self, point: np.ndarray, multiplier: np.ndarray) -> Maximum:
+    def at(self, point: Arr, multiplier: np.ndarray) -> Maximum:
         """The score and the information at `point`, with each set scaled by its multiplier."""
         return Likelihood(self.contrasts, firth=False)._run(point, np.zeros((len(point),) * 2), multiplier)
 
-    def maximum(self, start: np.ndarray, fixed: list[int]) -> Maximum:
+    def maximum(self, start: Arr, fixed: list[int]) -> Maximum:
         """The maximum while the terms `fixed` keep the coefficients that they have at `start`."""
         held = self.contrasts.basis[fixed]
         across = np.linalg.qr(held.T)[0]
@@ -42,8 +43,9 @@ class Likelihood:
             if best.found.status == Status.CONVERGED and np.linalg.eigvalsh(curvature + curvature.T)[-1] < 0:
                 return best
             # The penalised likelihood need not be concave, so climb nearer its top and try again.
-            if (start := self._climbed(start, free)) is None:
+            if (higher := self._climbed(start, free)) is None:
                 break
+            start = higher
         terms = f" with {listed([self.contrasts.terms[term] for term in fixed])} held fixed" if fixed else ""
         raise ConvergenceError(f"The likelihood has no maximum that could be found{terms}. Use fewer terms.")
 

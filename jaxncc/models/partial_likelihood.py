@@ -54,7 +54,7 @@ def maximise(
     with np.errstate(over="ignore", invalid="ignore"):  # `estimable` names the term that overflowed
         z[~live] = 0
         centre = np.column_stack([np.bincount(stratum, column) for column in z.T])
-        centre /= np.maximum(np.bincount(stratum, live), 1)[:, None]
+        centre = centre / np.maximum(np.bincount(stratum, live), 1)[:, None]
         z -= centre[stratum]
         z[~live] = 0
         whole, within = _second_moments(z[:, :-1], weight, times)

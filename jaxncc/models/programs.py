@@ -53,7 +53,7 @@ class UserFunction:
 def _program(function: Callable[..., Any], *arrays: Any, **static: Any) -> Future[Any]:
     leaves, tree = jax.tree.flatten(arrays)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (function, tuple(static.items()), tree, shapes, jax.config.jax_default_device)
+    key = (function, tuple(static.items()), tree, shapes, jax.default_device.value)
     with _lock:
         if key not in _programs:
             small = sum(leaf.size for leaf in leaves) < 500_000
@@ -146,9 +146,10 @@ def _load(path: Path) -> Any:
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             return None
         _prepare_lapack()
+        code, takes, gives = pickle.loads(stored[32:])
         with jax.enable_x64(True):
             program = serialize_executable.deserialize_and_load(
-                *pickle.loads(stored[32:]), execution_devices=jax.devices()[:1]
+                code, takes, gives, execution_devices=jax.devices()[:1]
             )
         path.touch()
     except Exception:  # whatever is wrong with a stored program, compiling it again is the remedy

@@ -24,7 +24,7 @@ def fit_samuelsen(
     dtype: Any,
     variance: str | None = None,
 ) -> Estimate:
-    """Unlike Thomas' and Chen's, it reads each member's Z(t) at every case's time, a block of sets at once."""
+    """Unlike Thomas' and Chen's, it reads each member's Z(t) at every case's time, in blocks of sets."""
     included = cohort.event.at[jnp.where(sample.mask, sample.members, scenario.n)].set(True, mode="drop")
     size = min(scenario.n, sample.members.size)
     (rows,) = jnp.nonzero(included, size=size)

@@ -74,7 +74,8 @@ def test_an_interaction_with_a_matching_variable_is_fitted_without_its_main_effe
 
 
 def test_the_sandwich_is_rs_robust_variance():
-    # coxph(Surv(rep(1, nrow(wilms)), case) ~ histol + age + strata(set), wilms, ties = "breslow", cluster = set)
+    # coxph(Surv(rep(1, nrow(wilms)), case) ~ histol + age + strata(set), wilms,
+    #       ties = "breslow", cluster = set)
     fit = jaxncc.fit("case ~ histol + age", wilms(), sets="set", ties="breslow", variance="sandwich")
     assert_as_in_r(fit, [1.436357773, 0.008947484], [0.112161296, 0.001406760], -704.6860557)
     assert_allclose(fit.dfbeta.T @ fit.dfbeta, fit.cov_params())
