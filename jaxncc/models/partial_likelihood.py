@@ -53,8 +53,8 @@ def maximise(
     z = np.column_stack([*design.columns, np.zeros(len(weight)) if design.offset is None else design.offset])
     with np.errstate(over="ignore", invalid="ignore"):  # `estimable` names the term that overflowed
         z[~live] = 0
-        centre = np.column_stack([np.bincount(stratum, column) for column in z.T])
-        centre = centre / np.maximum(np.bincount(stratum, live), 1)[:, None]
+        totals = np.column_stack([np.bincount(stratum, column) for column in z.T])
+        centre = totals / np.maximum(np.bincount(stratum, live), 1)[:, None]
         z -= centre[stratum]
         z[~live] = 0
         whole, within = _second_moments(z[:, :-1], weight, times)
