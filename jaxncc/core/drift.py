@@ -17,7 +17,7 @@ SPANS = (1.5, 0.5, 0.17)  # × K_s^(2/3) cases a side; the widest that leaves no
 NARROWEST = 1.0  # × √K / (m_s + 1) cases a side: a narrower smooth fits the noise, which is a bias too
 CELLS = (7, 5)  # the fewest cases in a coarse and in a fine cell; unequal, so that their edges differ
 # Standard errors at which the coarse cells, the fine cells and the sets count as differing.
-ROUGH = 2.5  # for the widest span, plus SKEW / √K
+ROUGH = 2.5  # for the widest span, plus SKEW / √(the cases that take part)
 SKEW = (8.0, 8.0, 20.0)  # a false alarm between sets comes just where Thomas' estimate is at its worst
 STILL_ROUGH = (2.0, 2.0, 1.5)  # for the narrower spans, since there is known to be a drift by then
 
@@ -42,9 +42,9 @@ def find_centre(
     gap = gap - typical
     mixture = (share[:, None] - _stratum_mean(share[:, None], line)) * typical  # more controls, a lower mean
     scale = line.stratum_cases ** (2 / 3)
-    root_cases = xp.sqrt(line.cases.sum())
-    least = NARROWEST * root_cases / (1 + line.stratum_controls / line.stratum_cases)
+    least = NARROWEST * xp.sqrt(line.cases.sum()) / (1 + line.stratum_controls / line.stratum_cases)
     weight = line.cases * could_share(line)
+    lenient = ROUGH + xp.asarray(SKEW) / xp.sqrt(xp.maximum(weight.sum(), 1))
 
     def attempt(span: Arr) -> tuple[Arr, Arr]:
         half_width = xp.clip(least, span * scale, SPANS[0] * scale)
@@ -53,7 +53,7 @@ def find_centre(
         left = Residuals(times((means - drift)[:, :-1], basis) + mixture, weight, leverage)
         signs = [between_cells(left, line, cell) for cell in (xp.maximum(half_width / 3, CELLS[0]), CELLS[1])]
         signs.append(between_sets(left, gap, share))
-        limits = xp.where(span == SPANS[0], ROUGH + xp.asarray(SKEW) / root_cases, xp.asarray(STILL_ROUGH))
+        limits = xp.where(span == SPANS[0], lenient, xp.asarray(STILL_ROUGH))
         return drift, (xp.stack(signs) > limits).any()
 
     if xp is np:

@@ -9,6 +9,7 @@ from jaxncc.core.arrays import Arr, namespace, run_starts, run_sums
 from jaxncc.core.plan import Timeline
 
 _ROUNDING = 1e-6  # keeps residuals that are zero but for rounding from looking large
+_LEAST_FREEDOM = 0.4  # of a cell; where the smooth spends more, as in a tiny stratum, some noise is still left
 
 
 class Residuals(NamedTuple):
@@ -44,7 +45,7 @@ def between_cells(left: Residuals, line: Timeline, cell: Arr) -> Arr:
     # Only products of different sets count, whose mean is zero whatever the sets' sizes, but for the part
     # of the cell's one degree of freedom that the smooth has spent.
     excess = (between - own / mass) * sets / freedom + spent * variance
-    noise = 2 * xp.sum(xp.maximum(1 - spent, 0) * variance**2) / terms
+    noise = 2 * xp.sum(xp.maximum(1 - spent, _LEAST_FREEDOM) * variance**2) / terms
     return xp.sum(excess) / xp.sqrt(noise + _ROUNDING)
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -17,8 +17,10 @@ from jaxncc.core.thomas import TIES
 from jaxncc.core.variance import choose_variance
 from jaxncc.errors import DataError
 from jaxncc.models.programs import UserFunction
-from jaxncc.tables.layouts import Layout
 from jaxncc.text import listed
+
+if TYPE_CHECKING:  # simulations use this module, and should not wait for formulaic to import
+    from jaxncc.tables.layouts import Layout
 
 METHODS = ("chen", "thomas", "chen-one-step")
 
@@ -71,7 +73,7 @@ class Options:
         """Whether this is the paper to the letter."""
         return self.bandwidth is not None and not self.detrend
 
-    def choose_method(self, layout: Layout) -> tuple[str, str]:
+    def choose_method(self, layout: "Layout") -> tuple[str, str]:
         """The method, and the reason if the design decided it."""
         wants_chen = self.custom or self.method in ("chen", "chen-one-step")
         if self.firth or self.method == "thomas":
