@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from jaxncc.cli.outputs import Alpha, Json, Out, Outputs, Plot, PlotKind, Report, Save
+from jaxncc.cli.options import Json
+from jaxncc.cli.outputs import Alpha, Out, Outputs, Plot, PlotKind, Report, Save
 
 _PEOPLE = 6000
 _HAZARD_RATIOS = {"exposed": 3.0, "dose": 2.0}

@@ -1,17 +1,13 @@
 """`jaxncc fit`: fit a sampled study from a file."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Sheet, column_list
-from jaxncc.cli.outputs import Alpha, Json, Out, Outputs, Plot, PlotKind, Report, Save
+from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Json, Sheet, column_list, option
+from jaxncc.cli.outputs import Alpha, Out, Outputs, Plot, PlotKind, Report, Save
 from jaxncc.cli.risk import Profile, RiskStart, RiskStop, risk_plot
-
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
 
 
 def command(
@@ -21,21 +17,21 @@ def command(
     formula: Annotated[
         str, typer.Argument(metavar="FORMULA", help='Such as "case ~ dose + C(stage)". It can run Python.')
     ],
-    sets: Annotated[list[str] | None, _option("COLUMN", "Marks the sampled sets.")] = None,
-    time: Annotated[str | None, _option("COLUMN", "The set's time, which Chen's estimator needs.")] = None,
+    sets: Annotated[list[str] | None, option("COLUMN", "Marks the sampled sets.")] = None,
+    time: Annotated[str | None, option("COLUMN", "The set's time, which Chen's estimator needs.")] = None,
     matched_on: Annotated[
-        list[str] | None, _option("COLUMN", "What the controls were matched on. May be repeated.")
+        list[str] | None, option("COLUMN", "What the controls were matched on. May be repeated.")
     ] = None,
     method: Annotated[
-        str | None, _option("NAME", "chen, thomas or chen-one-step. By default chen, given a time.")
+        str | None, option("NAME", "chen, thomas or chen-one-step. By default chen, given a time.")
     ] = None,
     bandwidth: Annotated[
-        float | None, _option("WIDTH", "The window's half-width in the unit of time. By default automatic.")
+        float | None, option("WIDTH", "The window's half-width in the unit of time. By default automatic.")
     ] = None,
-    kernel: Annotated[str, _option("NAME", "uniform, epanechnikov or biweight.")] = "uniform",
+    kernel: Annotated[str, option("NAME", "uniform, epanechnikov or biweight.")] = "uniform",
     detrend: Annotated[bool, typer.Option(help="Remove the covariates' drift in time.")] = True,
-    ties: Annotated[str, _option("NAME", "For sets with several cases: exact, efron or breslow.")] = "exact",
-    variance: Annotated[str | None, _option("NAME", "model or sandwich. By default model.")] = None,
+    ties: Annotated[str, option("NAME", "For sets with several cases: exact, efron or breslow.")] = "exact",
+    variance: Annotated[str | None, option("NAME", "model or sandwich. By default model.")] = None,
     firth: Annotated[
         bool, typer.Option("--firth", help="Thomas' estimator with Firth's penalty, for small samples.")
     ] = False,

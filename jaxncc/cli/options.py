@@ -1,10 +1,17 @@
-"""Options shared by every command that reads a file. Each defaults to None and goes straight to `read`."""
+"""The options that several commands share, and their checks."""
 
 from collections.abc import Iterable
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from jaxncc.errors import DataError
+from jaxncc.writing import check_output
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")]
+
+# For reading a file. Each defaults to None and goes straight to `read`.
 Encoding = Annotated[
     str | None,
     typer.Option("--encoding", metavar="NAME", help="The file's text encoding, such as cp1250."),
@@ -27,6 +34,31 @@ Sheet = Annotated[
     str | None,
     typer.Option("--sheet", metavar="NAME", help="The sheet of a workbook, by name or by number from 1."),
 ]
+
+# For running a simulation.
+Replicates = Annotated[int, typer.Option(metavar="N", help="Replicates of each cell.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same replicates.")]
+Precision = Annotated[str, typer.Option(metavar="TYPE", help="float64, or float32 for the fits.")]
+Checkpoint = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Keep finished replicates here, and resume from it.")
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads. By default one a core or GPU.")]
+Client = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Progress = Annotated[bool | None, typer.Option(help="Draw a progress bar. By default, on a terminal.")]
+
+
+def option(metavar: str, text: str) -> Any:
+    """An option that is named after its argument."""
+    return typer.Option(metavar=metavar, help=text)
+
+
+def check_outputs(*paths: Path | None, scenario: str | None = None) -> None:
+    """Before a long run, make sure that its files can be written and will not replace each other."""
+    given = [path for path in paths if path is not None]
+    for path in given:
+        check_output(path, inputs=[scenario])
+    if len({path.expanduser().resolve() for path in given}) < len(given):
+        raise DataError("Two outputs name the same file. Give each its own.")
 
 
 def column_list(values: Iterable[str] | None, columns: Iterable[object] = ()) -> list[str]:

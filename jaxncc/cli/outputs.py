@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 _KINDS = ("forest", "window", "influence", "risk")
 
 Alpha = Annotated[float, typer.Option("--alpha", metavar="LEVEL", help="0.05 gives 95% intervals.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")]
 Out = Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Write the estimates as CSV.")]
 Save = Annotated[
     Path | None, typer.Option("--save", metavar="FILE", help="Save the result as JSON, for jaxncc.load.")

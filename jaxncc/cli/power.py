@@ -7,8 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxncc.cli.outputs import Json
-from jaxncc.cli.simulate import check_outputs
+from jaxncc.cli.options import Json, check_outputs
 from jaxncc.errors import DataError, warn
 from jaxncc.results.figures import check_figure, save_figure
 from jaxncc.text import listed

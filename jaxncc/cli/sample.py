@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Sheet, column_list
+from jaxncc.cli.options import DateOrder, Decimal, Delimiter, Encoding, Sheet, column_list, option
 from jaxncc.errors import DataError
 from jaxncc.text import counted, listed
 from jaxncc.writing import check_output, write_csv
@@ -15,19 +15,17 @@ from jaxncc.writing import check_output, write_csv
 _NOT_CSV = (".xlsx", ".xls", ".ods", ".parquet", ".feather", ".dta", ".sav", ".sas7bdat", ".rds", ".zip")
 
 
-def _column(text: str) -> Any:
-    return typer.Option(metavar="COLUMN", help=text)
-
-
 def command(
     cohort: Annotated[Path, typer.Argument(metavar="COHORT", help="The cohort's file.")],
-    stop: Annotated[str, _column("When follow-up ends: numbers or dates.")],
-    event: Annotated[str, _column("1 where follow-up ends in the event, else 0.")],
-    start: Annotated[str | None, _column("When follow-up begins, for delayed entry.")] = None,
-    subject: Annotated[str | None, _column("The id, which several rows may share.")] = None,
-    origin: Annotated[str | None, _column("Time zero: birth dates make age the time scale.")] = None,
+    stop: Annotated[str, option("COLUMN", "When follow-up ends: numbers or dates.")],
+    event: Annotated[str, option("COLUMN", "1 where follow-up ends in the event, else 0.")],
+    start: Annotated[str | None, option("COLUMN", "When follow-up begins, for delayed entry.")] = None,
+    subject: Annotated[str | None, option("COLUMN", "The id, which several rows may share.")] = None,
+    origin: Annotated[str | None, option("COLUMN", "Time zero: birth dates make age the time scale.")] = None,
     controls: Annotated[str, typer.Option(metavar="N", help="Controls for each case, or all.")] = "1",
-    match: Annotated[list[str] | None, _column("Controls equal their case here. May be repeated.")] = None,
+    match: Annotated[
+        list[str] | None, option("COLUMN", "Controls equal their case here. May be repeated.")
+    ] = None,
     caliper: Annotated[
         list[str] | None,
         typer.Option(
@@ -35,12 +33,14 @@ def command(
             help="Controls lie this close to their case (days, for dates). May be repeated.",
         ),
     ] = None,
-    counter_match: Annotated[str | None, _column("Split each set evenly among these groups.")] = None,
+    counter_match: Annotated[
+        str | None, option("COLUMN", "Split each set evenly among these groups.")
+    ] = None,
     measurements: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Dated values. Each member gets the last before the case's time."),
     ] = None,
-    measured_at: Annotated[str | None, _column("When each measurement was made.")] = None,
+    measured_at: Annotated[str | None, option("COLUMN", "When each measurement was made.")] = None,
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Without it, one is chosen and printed.")
     ] = None,

@@ -6,20 +6,20 @@ from typing import Annotated
 
 import typer
 
-from jaxncc.cli.options import column_list
+from jaxncc.cli.options import (
+    Checkpoint,
+    Client,
+    Precision,
+    Progress,
+    Replicates,
+    Seed,
+    Workers,
+    check_outputs,
+    column_list,
+)
 from jaxncc.errors import DataError
 from jaxncc.text import listed
-from jaxncc.writing import check_output, write_csv
-
-Replicates = Annotated[int, typer.Option(metavar="N", help="Replicates of each cell.")]
-Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same replicates.")]
-Precision = Annotated[str, typer.Option(metavar="TYPE", help="float64, or float32 for the fits.")]
-Checkpoint = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Keep finished replicates here, and resume from it.")
-]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads. By default one a core or GPU.")]
-Client = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
-Progress = Annotated[bool | None, typer.Option(help="Draw a progress bar. By default, on a terminal.")]
+from jaxncc.writing import write_csv
 
 
 def command(
@@ -119,15 +119,6 @@ def command(
         print(json.dumps(run | {"summary": rows.to_dict("records")}, indent=2))
     else:
         print(result.report(reference=reference))
-
-
-def check_outputs(*paths: Path | None, scenario: str | None = None) -> None:
-    """Before a long run, make sure that its files can be written and will not replace each other."""
-    given = [path for path in paths if path is not None]
-    for path in given:
-        check_output(path, inputs=[scenario])
-    if len({path.expanduser().resolve() for path in given}) < len(given):
-        raise DataError("Two outputs name the same file. Give each its own.")
 
 
 def _numbers(flag: str, text: str) -> list[float]:

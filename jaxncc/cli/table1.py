@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxncc.cli.simulate import (
+from jaxncc.cli.options import (
     Checkpoint,
     Client,
     Precision,
