@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxncc.errors import DataError
 from jaxncc.results.hypotheses import ChiSquare, described, restrictions
-from jaxncc.results.layout import Summary, number, p_value
+from jaxncc.results.layout import Summarised, Summary, number, p_value
 from jaxncc.results.versions import versions
 from jaxncc.tables.design import Encoding, encode_rows
 from jaxncc.tables.reading import Source, read
@@ -46,7 +46,7 @@ def _exp(values: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(Summarised):
     """Log hazard ratios and their covariance. Every pandas object is made afresh, so none can change them."""
 
     method: str
@@ -182,12 +182,6 @@ class Estimates:
         """Hazard ratios, intervals and p-values, with what was used and dropped, as text."""
         facts = [("Formula", self.formula), *self._facts(), *(("Note", note) for note in self.notes)]
         return Summary.of(self._title(), self._cells(alpha), facts)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
 
 def _table(coef: pd.Series, se: Any, bounds: np.ndarray, p: Any, alpha: float) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any
 
 from jaxncc.errors import DataError, require, warn
@@ -13,12 +14,22 @@ from jaxncc.writing import atomic, check_output
 FORMATS = (".png", ".svg", ".pdf")
 
 
+def pyplot() -> ModuleType:
+    """Matplotlib's pyplot, or an error that says how to install it."""
+    return require("matplotlib.pyplot", "plot", "Plotting")
+
+
 def new_axes(ax: Any = None, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     """The user's axes, or those of a new figure."""
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=size, layout="constrained")[1]
+        ax = pyplot().subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def legend_beside(ax: Any, *entries: Any, **style: Any) -> Any:
+    """A legend to the right of the axes, where it hides no line."""
+    return ax.legend(*entries, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), **style)
 
 
 def plain(text: object) -> str:
@@ -99,4 +110,4 @@ def save_figure(axes: Any, path: str | os.PathLike[str], *, inputs: Iterable[obj
     check_figure(path, inputs=inputs)
     with atomic(path, inputs=inputs) as draft:
         render(axes, draft, draft.suffix.lower()[1:])
-    require("matplotlib.pyplot", "plot", "Plotting").close(axes.figure)
+    pyplot().close(axes.figure)

@@ -97,3 +97,16 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Summarised:
+    """A result that shows as its summary, at a prompt and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxncc.errors import DataError
 from jaxncc.results.estimates import Estimates, level
-from jaxncc.results.figures import find_fonts, new_axes, plain, shortened
+from jaxncc.results.figures import find_fonts, legend_beside, new_axes, plain, shortened
 from jaxncc.results.layout import number
 from jaxncc.text import listed
 
@@ -158,7 +158,7 @@ def _styles(fit: "Fit", importance: np.ndarray) -> Iterator[tuple[int, dict[str,
 
 
 def _with_legend(ax: Any) -> Any:
-    legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    legend = legend_beside(ax, fontsize="small")
     for text in legend.get_texts():
         text.set_usetex(False)
     return find_fonts(ax)

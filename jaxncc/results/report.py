@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxncc.errors import ConvergenceError, DataError, MissingExtraError, require, warn
 from jaxncc.results import plots
-from jaxncc.results.figures import render
+from jaxncc.results.figures import pyplot, render
 from jaxncc.results.layout import html_table, number, p_value
 from jaxncc.results.methods import methods
 from jaxncc.text import printable
@@ -101,17 +101,17 @@ def _section(title: str, check: Callable[["Fit"], list[str]], fit: "Fit") -> str
 def _picture(description: str, draw: Callable[[], Any]) -> str:
     """As an image, an SVG can neither run a script nor take the page's styles."""
     try:
-        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+        plt = pyplot()
     except MissingExtraError:
         return ""
     drawing = io.BytesIO()
     # A notebook would show each figure, and a user's dark style would not suit the page.
-    with pyplot.ioff(), pyplot.style.context("default"):
+    with plt.ioff(), plt.style.context("default"):
         axes = draw()
         try:
             render(axes, drawing, "svg")
         finally:
-            pyplot.close(axes.figure)
+            plt.close(axes.figure)
     source = base64.b64encode(drawing.getvalue()).decode()
     return f'<img alt="{description}" src="data:image/svg+xml;base64,{source}">'
 

@@ -32,7 +32,7 @@ def save(result: Estimates, path: str | os.PathLike[str]) -> None:
         stored = to_json(result)
     except TypeError as error:
         raise DataError(f"Cannot save this result: {error}. Put such levels in a column of text.") from error
-    head = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": _checksum(stored)}
+    head = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": checksum(stored)}
     with atomic(path) as draft:
         draft.write_text(json.dumps(head | {"result": stored}, allow_nan=False) + "\n", encoding="ascii")
 
@@ -56,7 +56,8 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
         raise DataError(f"Cannot load '{printable(path)}': {error}") from error.__cause__
 
 
-def _checksum(stored: Any) -> str:
+def checksum(stored: Any) -> str:
+    """Of the stored result, whatever the spacing of its file."""
     return hashlib.sha256(json.dumps(stored, separators=(",", ":")).encode()).hexdigest()
 
 
@@ -88,7 +89,7 @@ def _result(document: dict[str, Any], trusted: bool) -> Estimates:
             f"it is in format {version}, from the newer {writer}, and this one reads up to format {VERSION}. "
             "Upgrade jaxncc."
         )
-    if version != VERSION or document.get("sha256") != _checksum(stored):
+    if version != VERSION or document.get("sha256") != checksum(stored):
         raise DataError(_DAMAGED)
     try:
         result = from_json(stored, trusted)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxncc.arguments import whole_number
 from jaxncc.errors import DataError
-from jaxncc.simulation.scenario import Scenario, whole_number
+from jaxncc.simulation.scenario import Scenario
 from jaxncc.text import listed, printable
 
 VERSION = 1

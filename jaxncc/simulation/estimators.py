@@ -1,7 +1,7 @@
 """The estimators of a simulation: built-in ones by name, and users' own functions."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxncc.arguments import one_or_many
 from jaxncc.core import Estimate, RiskSets, Status, fit_chen, fit_thomas
 from jaxncc.errors import DataError
 from jaxncc.models.options import Options
 from jaxncc.simulation.full_cohort import fit_cox
 from jaxncc.simulation.samuelsen import fit_samuelsen
-from jaxncc.simulation.scenario import hashable, untraceable
+from jaxncc.simulation.tracing import hashable, untraceable
 from jaxncc.text import listed
 
 CONVERGED = Status.CONVERGED.value
@@ -140,8 +141,7 @@ def resolve(estimators: Any, options: Mapping[str, Any]) -> tuple[Estimator, ...
     if isinstance(estimators, Mapping):
         pairs = [(str(label), each) for label, each in estimators.items()]
     else:
-        many = isinstance(estimators, Iterable) and not isinstance(estimators, str)
-        pairs = [(_label(each), each) for each in (estimators if many else [estimators])]
+        pairs = [(_label(each), each) for each in one_or_many(estimators)]
     labels = [label for label, _ in pairs]
     if not labels or len(set(labels)) < len(labels):
         raise DataError("Give at least one estimator, each with a label of its own: a dict can label them.")

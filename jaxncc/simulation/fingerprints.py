@@ -5,17 +5,16 @@ nor a checkpoint may then be used again.
 """
 
 import dataclasses
-import hashlib
 import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxncc.simulation.replicate import Job, Task, run_chunk
 from jaxncc.simulation.scenario import ARGUMENTS, Scenario
+from jaxncc.simulation.tracing import program_digest
 
 
 def fingerprints(job: Job) -> tuple[tuple[str, str], ...]:
@@ -45,8 +44,4 @@ def _call(name: str, scenario: Scenario, *arguments: Any) -> Any:
 
 def _digest(function: Callable[..., Any], *arguments: Any) -> str:
     program = jax.make_jaxpr(function)(*arguments)
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+| at \S+:\d+", "", str(program)).encode())
-    for constant in program.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()
+    return program_digest(re.sub(r" at 0x[0-9a-fA-F]+| at \S+:\d+", "", str(program)), program.consts)

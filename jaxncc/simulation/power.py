@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
+from jaxncc.arguments import one_or_many, whole_number
 from jaxncc.errors import DataError
 from jaxncc.simulation.power_results import Power
-from jaxncc.simulation.scenario import Enrolment, Scenario, whole_number
+from jaxncc.simulation.scenario import Enrolment, Scenario
 from jaxncc.text import listed
 from jaxncc.theory.integrands import Design, Method, covariance, integrands
 from jaxncc.theory.population import Population, Strata, follow, time_grid
@@ -134,8 +135,7 @@ def _share(name: str, value: Any) -> float:
 
 
 def _counts(name: str, given: Any, *, least: int, most: int) -> tuple[int, ...]:
-    many = isinstance(given, Iterable) and not isinstance(given, str)
-    values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in (given if many else [given])]
+    values = [int(v) if isinstance(v, float) and v.is_integer() else v for v in one_or_many(given)]
     counts = sorted({whole_number(name, value, least=least) for value in values})
     if not counts or counts[-1] > most:
         raise DataError(f"{name} must hold at least one number, and none above {most:,}.")

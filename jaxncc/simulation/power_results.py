@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from jaxncc.results.figures import new_axes
-from jaxncc.results.layout import Summary
+from jaxncc.results.figures import legend_beside, new_axes
+from jaxncc.results.layout import Summarised, Summary
 from jaxncc.text import counted
 
 FEW_CASES = 50
@@ -25,7 +25,7 @@ _COLUMNS = ["estimator", "controls", "n", "cases", "measurements", "se", "lower"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Power:
+class Power(Summarised):
     """What `jaxncc.power` returns. It keeps the arguments, with `n` as a tuple.
 
     `baseline` is the hazard at exposure 0 that gives `event_rate` by time 1, to simulate the same study.
@@ -136,7 +136,7 @@ class Power:
         ax.set_title(f"Hazard ratio {self.hazard_ratio:g}", loc="left")
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.xaxis.get_major_locator().set_params(nbins=6)
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        legend_beside(ax)
         return ax
 
     def _power(self, shift: Any) -> Any:
@@ -153,9 +153,3 @@ class Power:
                 (name, m, n, cases, cases * (m + 1) if m else n, se, *bounds, self._power(effect / se))
             )
         return pd.DataFrame(rows, columns=_COLUMNS)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

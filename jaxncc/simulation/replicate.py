@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxncc.core import RiskSets, fit_thomas
-from jaxncc.errors import DataError
 from jaxncc.simulation.drawing import Sample, in_order, sample_sets
 from jaxncc.simulation.estimators import Estimator
 from jaxncc.simulation.scenario import Scenario
@@ -124,12 +123,7 @@ def _fit_all(plan: Plan, sampled: bool, inputs: dict[str, Any]) -> Array:
 def _allocated(scenario: Scenario, key: PRNGKeyArray, m: Array, capacity: int) -> Int[Array, " sets"]:
     if scenario.allocation is None:
         return jnp.full(capacity, m)
-    counts = jax.vmap(lambda key: jnp.asarray(scenario.call("allocation", key, m)))(
-        jax.random.split(key, capacity)
-    )
-    if counts.ndim != 1 or not jnp.issubdtype(counts.dtype, jnp.integer):
-        raise DataError("The scenario's allocation must return one integer.")
-    return jnp.clip(counts, 1, m)
+    return scenario.allocate(jax.random.split(key, capacity), m)
 
 
 def _risk_sets(z: Float[Array, "sets slots d"], sample: Sample, precision: str, stratified: bool) -> RiskSets:

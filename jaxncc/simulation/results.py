@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from jaxncc.arguments import one_of
 from jaxncc.errors import DataError
 from jaxncc.simulation.estimators import CONVERGED, status_name
 from jaxncc.simulation.scenario import Scenario
-from jaxncc.text import counted, listed, printable
+from jaxncc.text import counted, printable
 
 MEASURES = (
     "mean",
@@ -85,10 +86,7 @@ class Simulation:
         row's, in the replicates where both converged. `median` and `robust_variance`, (IQR / 1.349)², suit
         heavy tails.
         """
-        names = list(dict.fromkeys(name for name, _ in self.estimates))
-        reference = names[0] if reference is None else reference
-        if reference not in names:
-            raise DataError(f"reference must be one of {listed(names, most=20)}, not {listed([reference])}.")
+        reference = self._reference(reference)
         if not 0 < alpha < 1:
             raise DataError(f"alpha must be between 0 and 1, not {alpha}.")
         rows = []
@@ -114,6 +112,7 @@ class Simulation:
 
     def report(self, *, reference: str | None = None) -> str:
         """The summary as text, with Monte Carlo errors in brackets."""
+        reference = self._reference(reference)
         summary = self.summary(reference=reference)
         keys = [*self.varied[0], "estimator", "controls", "term", "beta"]
         table = summary[keys].map(
@@ -131,7 +130,6 @@ class Simulation:
         for name, heading in headings.items():
             table[heading] = [_with_error(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
         table["failed"] = summary["failures"]
-        reference = next(iter(self.estimates))[0] if reference is None else reference
         lines = [
             f"{counted(self.replicates, 'replicate')} of {counted(self.scenarios[0].n, 'subject')}, "
             f"seed {self.seed}: {self.events.mean():,.1f} cases on average",
@@ -153,6 +151,9 @@ class Simulation:
 
     def __repr__(self) -> str:
         return self.report()
+
+    def _reference(self, reference: str | None) -> str:
+        return one_of("reference", reference, list(dict.fromkeys(name for name, _ in self.estimates)))
 
     def _rows(self) -> Iterator[tuple[dict[str, Any], int, Estimates, int]]:
         for cell, (scenario, varied) in enumerate(zip(self.scenarios, self.varied, strict=True)):

@@ -1,7 +1,6 @@
 """`simulate`: from a scenario and estimators to a finished `Simulation`."""
 
 import dataclasses
-import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -13,15 +12,17 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from jaxncc.arguments import checked_seed, whole_number
 from jaxncc.errors import DataError, warn
+from jaxncc.simulation.cells import make_grid
 from jaxncc.simulation.checkpoint import Checkpoint
 from jaxncc.simulation.estimators import CONVERGED, resolve, status_name
 from jaxncc.simulation.fingerprints import fingerprints
 from jaxncc.simulation.probe import check_lifetime, likely_most_events
 from jaxncc.simulation.programs import choose_capacity, chunk_shape
 from jaxncc.simulation.replicate import EVENTS, SETS, Job, Plan, Task
-from jaxncc.simulation.results import LABELS, Estimates, Simulation
-from jaxncc.simulation.scenario import Scenario, whole_number
+from jaxncc.simulation.results import Estimates, Simulation
+from jaxncc.simulation.scenario import Scenario
 from jaxncc.simulation.workers import Workers, open_workers
 from jaxncc.text import listed
 
@@ -82,17 +83,14 @@ def simulate(
         chunk_size: Replicates in one compiled call.
         capacity: Risk sets to pad each study to. A cohort with more cases is run again with more.
     """
-    replicates, seed = whole_number("replicates", replicates, least=1), whole_number("seed", seed, least=0)
-    if seed >= 2**63:
-        raise DataError("seed must be less than 2**63.")
+    replicates, seed = whole_number("replicates", replicates, least=1), checked_seed(seed)
     for name, value in {"workers": workers, "chunk_size": chunk_size, "capacity": capacity}.items():
         if value is not None:
             whole_number(name, value, least=1)
     if precision not in ("float64", "float32"):
         raise DataError(f"precision must be 'float64' or 'float32', not {listed([precision])}.")
     base = Scenario.load(scenario) if n is None else Scenario.load(scenario, n=n)
-    designs = _designs(base.controls if controls is None else controls, base.n)
-    scenarios, varied = _cells(base.replace(controls=max(designs)), beta, vary or {})
+    designs, scenarios, varied = make_grid(base, controls, beta, vary or {})
     options = {"bandwidth": bandwidth, "kernel": kernel, "detrend": detrend}
     chosen = resolve(estimators, options | {"h": h, "weight": weight, "variance": variance})
     chosen = tuple(estimator.checked(len(base.beta)) for estimator in chosen)
@@ -133,44 +131,6 @@ def _warn_if_hopeless(estimates: Mapping[tuple[str, int], Estimates]) -> None:
             f"'{status_name(status[0, 0])}'. Check that the scenario has cases and covariates that vary, "
             "and that no function of yours returns NaN."
         )
-
-
-def _designs(controls: Any, n: int) -> tuple[int, ...]:
-    values = list(controls) if isinstance(controls, Iterable) else [controls]
-    designs = tuple(dict.fromkeys(whole_number("controls", m, least=1) for m in values))
-    if not designs or max(designs) >= n:
-        raise DataError(f"controls must hold at least one number, each less than n = {n:,}.")
-    return designs
-
-
-def _cells(
-    base: Scenario, beta: Any, vary: Mapping[str, Iterable[Any]]
-) -> tuple[tuple[Scenario, ...], tuple[dict[str, Any], ...]]:
-    d = len(base.beta)
-    try:
-        betas = np.array(base.beta if beta is None else beta, float)
-    except (TypeError, ValueError):
-        betas = np.empty(0)
-    if not betas.size or betas.ndim > 2 or (betas.shape[-1:] != (d,) and (d > 1 or betas.ndim == 2)):
-        wanted = "a number" if d == 1 else f"{d} numbers, one for each covariate,"
-        raise DataError(f"beta must be {wanted} or a list of such values.")
-    numbers = ["horizon", *(() if callable(base.baseline) else ("baseline",)), *base.parameters]
-    grid = {name: list(values) if isinstance(values, Iterable) else [values] for name, values in vary.items()}
-    for name, values in grid.items():
-        if name not in numbers:
-            raise DataError(f"Cannot vary {listed([name])}. This scenario has {listed(numbers, most=30)}.")
-        if name in LABELS:
-            raise DataError(
-                f"The parameter {listed([name])} has the name of a column of the results. Rename it."
-            )
-        if len({np.shape(value) for value in values}) != 1:
-            raise DataError(f"Give {listed([name])} at least one value, and all of one shape.")
-    cells = [
-        (dict(zip(grid, values, strict=True)), truth)
-        for values in itertools.product(*grid.values())
-        for truth in betas.reshape(-1, d)
-    ]
-    return tuple(base.replace(beta=truth, **each) for each, truth in cells), tuple(each for each, _ in cells)
 
 
 def _empty_records(job: Job, replicates: int) -> np.ndarray:

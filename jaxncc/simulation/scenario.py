@@ -5,7 +5,6 @@ import inspect
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from jaxncc.arguments import whole_number
 from jaxncc.errors import DataError
 from jaxncc.simulation.inversion import invert_hazard
 from jaxncc.simulation.streams import as_threefry
+from jaxncc.simulation.tracing import hashable, is_traced, untraceable
 from jaxncc.text import listed
 
 # Each function's own arguments. Any further one names a number of the scenario.
@@ -69,6 +70,9 @@ class Scenario:
 
     After these arguments a function may name `beta`, `horizon` or any key of `parameters`, and is given
     its value. Those numbers are the leaves of this pytree: changing them does not change the program.
+
+    The fields, `load`, `replace` and `z` are public. The other methods and `names` serve `simulate` and
+    `theory`: they are internal, and may change.
     """
 
     subject: Callable[..., PyTree]
@@ -185,6 +189,13 @@ class Scenario:
         soonest = entry + jnp.maximum(jnp.abs(entry) * jnp.finfo(time.dtype).eps, jnp.finfo(time.dtype).tiny)
         return jnp.maximum(time, soonest)
 
+    def allocate(self, keys: PRNGKeyArray, controls: Array) -> Int[Array, " sets"]:
+        """For each key, a set's number of controls by `allocation`, from 1 to `controls`."""
+        counts = jax.vmap(lambda key: jnp.asarray(self.call("allocation", key, controls)))(keys)
+        if counts.ndim != 1 or not jnp.issubdtype(counts.dtype, jnp.integer):
+            raise DataError("The scenario's allocation must return one integer.")
+        return jnp.clip(counts, 1, controls)
+
     def time_varying(self) -> bool:
         """Whether `covariates` makes any use of t."""
         return _depends_on_time(self.z, jax.eval_shape(self.enrol, jax.random.key(0)).subject)
@@ -259,32 +270,8 @@ class Scenario:
         return scenario
 
 
-def whole_number(name: str, value: Any, *, least: int) -> int:
-    """`value` as an int, or an error that names the argument."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise DataError(f"{name} must be a whole number, at least {least}, not {listed([value])}.")
-    return int(value)
-
-
-def hashable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, wrapped if it cannot be a dictionary's key, as an object that holds arrays cannot."""
-    try:
-        hash(function)
-    except TypeError:
-        return partial(function)
-    return function
-
-
-def untraceable(what: str) -> DataError:
-    """The error for a user's function that needs the value of a traced array."""
-    return DataError(
-        f"{what} cannot be compiled by JAX. Write it with jax.numpy in place of numpy or math, "
-        "and with jnp.where in place of if."
-    )
-
-
 def _numbers(name: str, value: Any) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return jnp.asarray(value, float)
     try:
         numbers = np.array(value, float)

@@ -20,6 +20,7 @@ from jaxncc.errors import DataError
 from jaxncc.tables.columns import as_covariate, as_flag, find_column, rows_named
 from jaxncc.tables.formula import FUNCTIONS, Formula, parse
 from jaxncc.tables.limits import MOST_CELLS, MOST_TERMS
+from jaxncc.tables.spelling import is_whole
 from jaxncc.tables.vetting import check_harmless
 from jaxncc.text import counted, listed
 
@@ -151,7 +152,7 @@ def _ready(column: pd.Series, is_factor: bool) -> pd.Series:
     if column.dtype.kind == "b" and not is_factor:
         return column.astype(np.int64)  # the sum of two booleans would be their "or"
     # Codes that are floats only for having had a gap keep the names that they have in clean data.
-    if is_factor and column.dtype.kind == "f" and (column % 1 == 0).all() and column.abs().max() < 2**53:
+    if is_factor and column.dtype.kind == "f" and is_whole(column.to_numpy()):
         return column.astype(np.int64)
     return column
 

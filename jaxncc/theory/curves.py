@@ -9,12 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxncc.arguments import one_of
 from jaxncc.core.custom import H, Weight
 from jaxncc.errors import DataError
-from jaxncc.results.figures import new_axes, plain
-from jaxncc.results.layout import Summary
+from jaxncc.results.figures import legend_beside, new_axes, plain
+from jaxncc.results.layout import Summarised, Summary
+from jaxncc.simulation.cells import make_grid
 from jaxncc.simulation.probe import check_lifetime
-from jaxncc.simulation.runner import _cells, _designs
 from jaxncc.simulation.scenario import Scenario
 from jaxncc.text import listed
 from jaxncc.theory.integration import check_integrals, check_rule, error, integrate, program
@@ -45,8 +46,7 @@ def efficiency(
         points, seed: As in `limit`.
     """
     base = Scenario.load(scenario)
-    designs = _designs(base.controls if controls is None else controls, base.n)
-    cells = _cells(base.replace(controls=max(designs)), beta, {})[0]
+    designs, cells, _ = make_grid(base, controls, beta, {})
     points, stream = check_rule(base, points, seed)
     methods = choose_methods(estimators, {})
     for label, function in {"h": h, "weight": weight}.items():
@@ -79,7 +79,7 @@ def efficiency(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Efficiency:
+class Efficiency(Summarised):
     """What `efficiency` returns. An efficiency is the variance of `reference` over the estimator's.
 
     `reference` is by default the first estimator, which by default is Cox's on the full cohort.
@@ -134,10 +134,7 @@ class Efficiency:
         By default `x` is β if that varies, and `term` is the first.
         """
         frame, reference = self.to_frame(reference=reference), self._reference(reference)
-        terms = list(frame["term"].unique())
-        term = terms[0] if term is None else term
-        if term not in terms:
-            raise DataError(f"term must be one of {listed(terms, most=20)}, not {listed([term])}.")
+        term = one_of("term", term, list(frame["term"].unique()))
         if x not in (None, "beta", "controls"):
             raise DataError(f"x must be 'beta' or 'controls', not {listed([x])}.")
         frame = frame[(frame["term"] == term) & (frame["controls"] > 0)]
@@ -156,7 +153,7 @@ class Efficiency:
                 ax.fill_between(curve[x], *band, color=style["color"], alpha=0.2, linewidth=0)
                 held = f"m = {curve['controls'].iloc[0]}" if x == "beta" else f"β = {curve['beta'].iloc[0]:g}"
                 lines[line] = plain(f"{label}, {held}")
-        ax.legend(list(lines), list(lines.values()), frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        legend_beside(ax, list(lines), list(lines.values()))
         ax.set_xlabel(plain(f"β of {term}") if x == "beta" else "Controls a case")
         ax.set_ylabel(plain(f"Efficiency relative to {reference}"))
         ax.set_ylim(bottom=0)
@@ -165,14 +162,4 @@ class Efficiency:
         return ax
 
     def _reference(self, reference: str | None) -> str:
-        if reference not in (None, *self.estimators):
-            raise DataError(
-                f"reference must be one of {listed(self.estimators, 20)}, not {listed([reference])}."
-            )
-        return self.estimators[0] if reference is None else reference
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return one_of("reference", reference, self.estimators)

@@ -1,17 +1,17 @@
 """Integrating over subjects and time, with an estimate of the error, in one compiled program."""
 
-import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxncc.arguments import checked_seed, whole_number
 from jaxncc.errors import DataError, warn
-from jaxncc.simulation.scenario import Scenario, whole_number
+from jaxncc.simulation.scenario import Scenario
+from jaxncc.simulation.tracing import is_traced, program_digest
 from jaxncc.text import listed
 from jaxncc.theory.integrands import Design, Method, covariance, integrands
 from jaxncc.theory.population import (
@@ -35,7 +35,7 @@ SUBJECTS, ALLOCATIONS, TRAINING = range(3)  # independent streams of one seed
 
 _MOST_PROGRAMS = 32
 _QUICK = {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_programs: dict[bytes, Any] = {}
+_programs: dict[str, Any] = {}
 
 
 class Integrals(NamedTuple):
@@ -85,10 +85,7 @@ def design(scenario: Scenario, controls: Array, seed: ArrayLike) -> Design:
     if scenario.allocation is None:
         return Design(jnp.asarray(controls, float)[None], jnp.ones(1))
     keys = sobol_keys(seed, 1, 2**INDEX_BITS, ALLOCATIONS)
-    drawn = jax.vmap(lambda key: scenario.call("allocation", key, controls))(keys)
-    if drawn.ndim != 1 or not jnp.issubdtype(drawn.dtype, jnp.integer):
-        raise DataError("The scenario's allocation must return one integer.")
-    counts = jnp.bincount(jnp.clip(drawn, 1, controls) - 1, length=scenario.controls)
+    counts = jnp.bincount(scenario.allocate(keys, controls) - 1, length=scenario.controls)
     return Design(jnp.arange(1.0, scenario.controls + 1), counts / len(keys))
 
 
@@ -110,9 +107,7 @@ def check_rule(scenario: Scenario, points: Any, seed: Any) -> tuple[int, np.ndar
     points, most = whole_number("points", points, least=2**8), SCRAMBLES << INDEX_BITS
     if points > most or points & (points - 1):
         raise DataError(f"points must be a power of 2, at most {most:,}, not {points:,}.")
-    if whole_number("seed", seed, least=0) >= 2**63:
-        raise DataError("seed must be less than 2**63.")
-    return points, np.array(seed, np.int64)
+    return points, np.array(checked_seed(seed), np.int64)
 
 
 def check_integrals(found: Integrals, methods: Mapping[str, Method], scenario: Scenario, points: int) -> None:
@@ -152,11 +147,6 @@ def check_integrals(found: Integrals, methods: Mapping[str, Method], scenario: S
             )
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any of it belongs to an enclosing `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def program(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """`function` compiled for such arguments, and kept by what it computes.
 
@@ -181,10 +171,7 @@ def program(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
 
 def _compiled(traced: Any) -> Any:
     lowered = traced.lower()
-    digest = hashlib.sha256(lowered.as_text().encode())
-    for constant in traced.jaxpr.consts:
-        digest.update(np.asarray(constant).tobytes())
-    key = digest.digest()
+    key = program_digest(lowered.as_text(), traced.jaxpr.consts)
     compiled = _programs.pop(key, None) or lowered.compile(_QUICK if jax.default_backend() == "cpu" else None)
     _programs[key] = compiled
     for old in list(_programs)[:-_MOST_PROGRAMS]:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxncc.arguments import whole_number
 from jaxncc.errors import DataError, warn
 from jaxncc.results.figures import new_axes
-from jaxncc.results.layout import Summary
-from jaxncc.simulation.scenario import Scenario, whole_number
+from jaxncc.results.layout import Summarised, Summary
+from jaxncc.simulation.scenario import Scenario
 from jaxncc.theory.curves import Efficiency, efficiency
 from jaxncc.theory.integrands import Method, covariance, pooled, weighing, weights
 from jaxncc.theory.integration import TRAINING, check_rule, design, program
@@ -155,7 +156,7 @@ def _train(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Learned:
+class Learned(Summarised):
     """What `learn` returns.
 
     Attributes:
@@ -193,9 +194,3 @@ class Learned:
         ax.set(xscale="log", xlabel="exp(β′Z) / mb", ylabel="Weight", ylim=(0, None))
         ax.legend(frameon=False)
         return ax
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()

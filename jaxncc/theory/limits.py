@@ -15,9 +15,10 @@ from jaxncc.errors import DataError
 from jaxncc.simulation.estimators import resolve
 from jaxncc.simulation.probe import check_lifetime
 from jaxncc.simulation.scenario import Scenario
+from jaxncc.simulation.tracing import is_traced
 from jaxncc.text import listed
 from jaxncc.theory.integrands import Method
-from jaxncc.theory.integration import check_integrals, check_rule, error, integrate, is_traced, program
+from jaxncc.theory.integration import check_integrals, check_rule, error, integrate, program
 
 Source = Scenario | str | os.PathLike[str]
 

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxncc
 from jaxncc import DataError
-from jaxncc.results.storage import _checksum
+from jaxncc.results.storage import checksum
 from tests.results.studies import FORMULA, fitted, oddly_named, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxncc.PoolingWarning")
@@ -123,7 +123,7 @@ def test_a_file_that_an_editor_has_reformatted_opens_and_can_be_replaced(path):
 def signed(text, change):
     document = json.loads(text)
     change(document["result"])
-    return json.dumps(document | {"sha256": _checksum(document["result"])})
+    return json.dumps(document | {"sha256": checksum(document["result"])})
 
 
 @pytest.mark.parametrize(
