@@ -30,6 +30,8 @@ def fit_samuelsen(
     (rows,) = jnp.nonzero(included, size=size)
     members, real = jax.tree.map(lambda column: column[rows], cohort), jnp.arange(size) < included.sum()
     last = jax.vmap(scenario.z)(members.subject, members.exit)
+    # Padding repeats the cohort's first row, who may never enter, and Z need not be defined for them.
+    last = jnp.where((members.entry < members.exit)[:, None], last, 0)
     centre, spread = last.mean(axis=0), last.std(axis=0)
     scale = 1 / jnp.where(spread > 0, spread, 1)
 

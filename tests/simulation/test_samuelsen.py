@@ -47,3 +47,27 @@ def test_with_every_control_it_is_the_full_cohorts_estimate():
     found = jaxncc.simulate("paper-fixed", n=30, controls=29, replicates=4, estimators=["cox", "samuelsen"])
     for whole, weighted in zip(found.estimates["cox", 0], found.estimates["samuelsen", 29], strict=True):
         assert_allclose(weighted, whole, rtol=1e-7, equal_nan=False)
+
+
+def test_z_need_not_be_defined_for_those_who_never_enter():
+    late = jaxncc.Scenario(
+        subject=lambda key: jax.random.uniform(key, (2,)),
+        covariates=lambda u, t: u[0] + 0 * jnp.log(t - u[1]),
+        entry=lambda u: u[1],
+        censoring=lambda key, u: jnp.where(u[1] < 0.1, 0, 2),
+        beta=1,
+        horizon=2,
+        n=60,
+    )
+    defined = late.replace(covariates=lambda u, t: u[0] + 0 * t)
+
+    def run(key):
+        cohort = in_order(defined.cohort(key), stratified=False)
+        sample = sample_sets(jax.random.fold_in(key, 1), defined, cohort, 60, 1)
+        fits = [fit_samuelsen(None, cohort, sample, each, jnp.float64).beta for each in (late, defined)]
+        return cohort.exit[0] == cohort.entry[0], *fits
+
+    with jax.enable_x64(True):
+        first_never_enters, found, expected = jax.jit(run)(jax.random.key(1))
+    assert first_never_enters
+    assert_allclose(found, expected, rtol=1e-7, equal_nan=False)
