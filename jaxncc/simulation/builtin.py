@@ -111,9 +111,9 @@ def load(source: str | os.PathLike[str] | Scenario) -> Scenario:
         raise DataError(f"Expected a Scenario, a name or a TOML file, not a {type(source).__name__}.")
     if source in SCENARIOS:
         return SCENARIOS[str(source)]
-    if not Path(source).exists():
+    if not (path := Path(os.path.expanduser(source))).exists():
         raise DataError(
             f"{listed([os.fspath(source)])} is neither a file nor a built-in scenario. "
             f"The built-in ones are {', '.join(SCENARIOS)}."
         )
-    return read_scenario(Path(source))
+    return read_scenario(path)

@@ -72,7 +72,7 @@ class Scenario:
     its value. Those numbers are the leaves of this pytree: changing them does not change the program.
 
     The fields, `load`, `replace` and `z` are public. The other methods and `names` serve `simulate` and
-    `theory`: they are internal, and may change.
+    `theory`: they are internal and may change.
     """
 
     subject: Callable[..., PyTree]

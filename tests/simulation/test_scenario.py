@@ -140,3 +140,10 @@ def test_bad_files_are_named(tmp_path, old, new, message):
     (tmp_path / "s.toml").write_text(SAMPLE.read_text().replace(old, new))
     with pytest.raises(DataError, match=rf"s\.toml.*{message}"):
         Scenario.load(tmp_path / "s.toml")
+
+
+def test_a_file_is_found_from_the_home_folder(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    (tmp_path / "s.toml").write_text(SAMPLE.read_text())
+    assert jax.tree.structure(Scenario.load("~/s.toml")) == jax.tree.structure(Scenario.load(SAMPLE))
