@@ -29,6 +29,7 @@ MEASURES = (
 LABELS = {  # the results' own columns, which a varied parameter must not hide
     *("cell", "estimator", "term", "replicate", "estimate", "variance", "status", "events", "sets"),
     *("replicates", "failures", "median", "robust_variance", *MEASURES),
+    *(f"{name}_se" for name in MEASURES),
 }
 
 
@@ -47,6 +48,9 @@ class Simulation:
     A cell is one combination of `beta` and the values in `vary`; `scenarios` holds one for each.
     `estimates` is keyed by (estimator, controls), with 0 controls for the full cohort. `events` and
     `sets` count, by cell and replicate, the cases and those of them who had a control.
+
+    `summary`, `to_frame` and `estimates` are public. The other attributes and `report`, which is the text
+    that printing shows, are internal and may change.
     """
 
     scenarios: tuple[Scenario, ...]
@@ -127,9 +131,12 @@ class Simulation:
             "coverage": "coverage",
             "relative_efficiency": "efficiency",
         }
-        for name, heading in headings.items():
-            table[heading] = [_with_error(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
-        table["failed"] = summary["failures"]
+        measures = {
+            heading: [_with_error(*pair) for pair in summary[[name, f"{name}_se"]].to_numpy()]
+            for name, heading in headings.items()
+        }
+        # Joined, not assigned: a varied parameter may have the name of a heading.
+        table = pd.concat([table, pd.DataFrame(measures).assign(failed=summary["failures"])], axis=1)
         lines = [
             f"{counted(self.replicates, 'replicate')} of {counted(self.scenarios[0].n, 'subject')}, "
             f"seed {self.seed}: {self.events.mean():,.1f} cases on average",

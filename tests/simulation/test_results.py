@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import norm
 
-from jaxncc import DataError, Simulation
+from jaxncc import DataError, Simulation, simulate
 from jaxncc.simulation.results import Estimates
 from tests.simulation.toys import TOY
 
@@ -78,3 +80,15 @@ def test_labels_stay_text_and_bad_arguments_are_named():
         result.summary(reference="cox")
     with pytest.raises(DataError, match="alpha"):
         result.summary(alpha=95)
+
+
+def test_the_report_keeps_a_parameter_that_is_named_like_a_heading():
+    result = made_of(own=(np.array([0.0, 2.0, 4.0]), np.ones(3), np.zeros(3, int)))
+    heading, row = replace(result, varied=({"efficiency": 0.375},)).report().splitlines()[1:3]
+    assert heading.split().count("efficiency") == 2
+    assert row.split()[0] == "0.375"
+
+
+def test_a_parameter_cannot_hide_a_monte_carlo_error():
+    with pytest.raises(DataError, match="name of a column"):
+        simulate(TOY.replace(parameters={"mean_se": 1}), vary={"mean_se": [1, 2]})
