@@ -159,3 +159,12 @@ def test_a_doubtful_integral_warns():
 def test_bad_arguments(arguments, message):
     with pytest.raises(DataError, match=message):
         theory.limit(NORMAL, **{"points": 256, **arguments})
+
+
+def test_a_program_may_close_over_a_random_key():
+    def drawn(seed):
+        key = jax.random.key(seed)
+        return program(lambda x: x + jax.random.uniform(key), np.zeros(()))(np.zeros(()))
+
+    for seed in (1, 2):
+        assert drawn(seed) == jax.random.uniform(jax.random.key(seed))
