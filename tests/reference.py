@@ -78,7 +78,7 @@ def influences(score, beta, bread, sets):
     return np.array([bread @ score(beta, 1 + 1e-20j * (sets == s)).imag * 1e20 for s in np.unique(sets)])
 
 
-def default_score(frame, pilot, span=1.5):
+def default_score(frame, pilot, span=1.5, outlying=()):
     """The default of docs/method.md, given the span that the drift's ladder stops at."""
     case, z = frame.case.to_numpy() == 1, covariates(frame).copy()
     label, time, stratum = (frame[name].to_numpy() for name in ("set", "time", "stratum"))
@@ -97,6 +97,7 @@ def default_score(frame, pilot, span=1.5):
     psi = closeness(rank, stratum, np.maximum(0.4 * size ** (2 / 3), root_k / m))
     thin = m * size < 4 * root_k
     pooled = ~thin & (psi @ ~case >= root_k / 2)
+    pooled &= ~np.isin(label, outlying)
     part = np.unique([stratum, np.floor(rank * np.ceil(size / 8) / size)], axis=1, return_inverse=True)[1]
     overlong = (part[:, None] == part) @ case.astype(int) > 8
     part = np.unique([part, time * overlong], axis=1, return_inverse=True)[1]

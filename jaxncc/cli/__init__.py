@@ -3,15 +3,16 @@
 import io
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from jaxncc import __version__
 from jaxncc.cli import demo, fit, power, sample, simulate, table1
 from jaxncc.errors import ConvergenceError, DataError, MissingExtraError
 from jaxncc.text import printable
 
 app = typer.Typer(
-    help="Nested case-control studies: Thomas' and Chen's estimators.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -23,6 +24,21 @@ app.command("power")(power.command)
 app.command("sample")(sample.command)
 app.command("simulate")(simulate.command)
 app.command("table1")(table1.command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxncc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Nested case-control studies: Thomas' and Chen's estimators."""
 
 
 def _tell(kind: str, message: object) -> None:

@@ -28,7 +28,8 @@ Save = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf.")]
 PlotKind = Annotated[
-    str, typer.Option("--plot-kind", metavar="NAME", help="forest, window, influence or, in fit, risk.")
+    str,
+    typer.Option("--plot-kind", metavar="NAME", help="forest, window, influence or risk (with --profile)."),
 ]
 Report = Annotated[
     Path | None, typer.Option("--report", metavar="FILE", help="Write one self-contained HTML page.")

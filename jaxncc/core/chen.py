@@ -108,7 +108,8 @@ def pooled_score(
     risks = [over_tiles(lambda one, w: (w * _risk(beta, one)).sum(axis=0), *pair) for pair in pairs]
     case_weight = collect([jnp.where(block.case, w, 0).sum(axis=1) for block, w in pairs], blocks, sets)
     pooled_risk = smooth(multiplier * collect(risks, blocks, sets), plan.windows)
-    demand = smooth(_ratio(multiplier * case_weight, pooled_risk, case_weight != 0), plan.windows)
+    case_weight = multiplier * case_weight
+    demand = smooth(_ratio(case_weight, pooled_risk, case_weight != 0), plan.windows)
 
     def total(one: Tiles, w: Arr, scale: Arr, demand: Arr, time: Arr) -> Arr:
         residual = (w * scale[None]) * (one.case.astype(w.dtype) - _risk(beta, one) * demand[None])

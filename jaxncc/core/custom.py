@@ -1,10 +1,12 @@
 """Running a user's h or weight function on every row of a tile."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxncc.core.arrays import Arr
 from jaxncc.core.tiles import Tiles
@@ -28,6 +30,15 @@ def traced_call(name: str, function: Callable[..., Any], shape: tuple[int, ...],
         wanted = f"one value for each term, shape {shape}" if shape else "one number"
         raise DataError(f"{name} returned shape {result.shape}. It must return {wanted}.")
     return result
+
+
+def program_digest(text: str, constants: Iterable[Any]) -> str:
+    """A hash of a traced program's text and of the constants that it closes over."""
+    digest = hashlib.sha256(text.encode())
+    for constant in constants:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
 
 
 def _rows(function: Callable[..., Arr], used: Arr, *arrays: Arr) -> Arr:

@@ -25,12 +25,14 @@ def _reordered(sets: RiskSets, order: Arr) -> RiskSets:
 
 
 def _unscaled(
-    sets: RiskSets, bandwidth: ArrayLike | None, kernel: Kernel, detrend: bool, variant: Variant
+    sets: RiskSets, pilot: Arr, bandwidth: ArrayLike | None, kernel: Kernel, detrend: bool, variant: Variant
 ) -> tuple[ChenData, Arr]:
     sets = _reordered(sets, time_order(sets))
     _, white, multiplier = contrasts(sets)
     identity = jnp.eye(sets.z.shape[-1], dtype=multiplier.dtype)
-    return prepare_chen(sets, white, identity, bandwidth, kernel, detrend, variant), multiplier
+    return prepare_chen(
+        sets, jnp.asarray(pilot), white, identity, bandwidth, kernel, detrend, variant
+    ), multiplier
 
 
 def thomas_score(beta: Vector, sets: RiskSets, *, ties: str = "exact") -> Vector:
@@ -61,8 +63,9 @@ def chen_score(
     The options are those of `jaxncc.fit`: a `bandwidth` with `detrend=False` is the paper to the letter.
     """
     variant, beta = Variant(h=h, weight=weight), jnp.asarray(beta)
-    data, multiplier = _unscaled(sets, bandwidth, kernel, detrend, variant)
-    return chen_equation(beta if pilot is None else jnp.asarray(pilot), data, variant)(beta, multiplier)
+    pilot = beta if pilot is None else jnp.asarray(pilot)
+    data, multiplier = _unscaled(sets, pilot, bandwidth, kernel, detrend, variant)
+    return chen_equation(pilot, data, variant)(beta, multiplier)
 
 
 def chen_derivative(
@@ -77,7 +80,7 @@ def chen_derivative(
 ) -> Matrix:
     """The Theorem's U̇(β), in closed form with no automatic differentiation."""
     variant = Variant(weight=weight)
-    data, multiplier = _unscaled(sets, bandwidth, kernel, detrend, variant)
+    data, multiplier = _unscaled(sets, pilot, bandwidth, kernel, detrend, variant)
     return -chen_information(jnp.asarray(beta), jnp.asarray(pilot), data, multiplier, variant)
 
 
@@ -88,7 +91,9 @@ def fit_thomas(
     blocks, basis, multiplier = contrasts(sets)
     begin = jnp.zeros(len(basis), basis.dtype) if start is None else invert(basis) @ jnp.asarray(start)
     root = solve_thomas(rebased(blocks, basis), multiplier, begin, ties)
-    return conclude(root.found, root.scores, basis, choose_variance(variance, custom=False))
+    return conclude(
+        root.found, root.scores * multiplier[:, None], basis, choose_variance(variance, custom=False)
+    )
 
 
 def fit_chen(
@@ -116,10 +121,12 @@ def fit_chen(
     sets = sets if ordered else _reordered(sets, order)
     pilot = fit_thomas(sets, ties=ties) if pilot is None else pilot
     _, basis, multiplier = contrasts(sets)
-    data = prepare_chen(sets, basis, basis, bandwidth, kernel, detrend, variant)
-    root = solve_chen(data, multiplier, invert(basis) @ pilot.beta, variant)
+    start = invert(basis) @ pilot.beta
+    data = prepare_chen(sets, start, basis, basis, bandwidth, kernel, detrend, variant)
+    root = solve_chen(data, multiplier, start, variant)
     status = jnp.where(pilot.status == Status.CONVERGED.value, root.found.status, pilot.status)
-    scores = root.scores if ordered else jnp.zeros_like(root.scores).at[order].set(root.scores)
+    scores = root.scores * multiplier[:, None]
+    scores = scores if ordered else jnp.zeros_like(scores).at[order].set(scores)
     return conclude(root.found._replace(status=status), scores, basis, variance)
 
 
@@ -141,5 +148,5 @@ def fit_score(
 
     begin = jnp.zeros(len(basis), basis.dtype) if start is None else invert(basis) @ jnp.asarray(start)
     found = newton(lambda beta: equation(beta, multiplier), begin)
-    scores = set_scores(lambda v: equation(found.beta, v), multiplier)
+    scores = set_scores(lambda v: equation(found.beta, v), multiplier) * multiplier[:, None]
     return conclude(found, jnp.where(jnp.any(scores != 0), scores, jnp.nan), basis, "sandwich")

@@ -9,6 +9,7 @@ from jaxncc.core.arrays import Arr, add_at, latest
 from jaxncc.core.chen import ChenData, Variant, standardise
 from jaxncc.core.drift import find_centre
 from jaxncc.core.kernels import Kernel
+from jaxncc.core.outliers import outlying_sets, set_aside
 from jaxncc.core.plan import (
     FEWEST_TO_MERGE,
     MERGED_CASES,
@@ -49,6 +50,7 @@ def time_order(sets: RiskSets) -> Arr:
 
 def prepare_chen(
     sets: RiskSets,
+    pilot: Arr,
     white: Arr,
     basis: Arr,
     bandwidth: Arr | None,
@@ -56,7 +58,7 @@ def prepare_chen(
     detrend: bool,
     variant: Variant,
 ) -> ChenData:
-    """Plan the pools of sets that stand in `time_order`. `white` whitens Z, and U is to read `basis`′Z."""
+    """Plan the pools of sets that stand in `time_order`. `white` whitens Z, and U and `pilot` go with `basis`′Z."""
     if isinstance(bandwidth, int | float) and not bandwidth > 0:
         raise DataError(f"bandwidth={bandwidth} must be positive. Leave it out for the automatic window.")
     raw, count = (tile(sets),), len(sets.z)
@@ -75,9 +77,9 @@ def prepare_chen(
         )
 
     merged, starts = merge_sets(line)
-    # A lone stratum is thin only when it has under THIN² cases.
-    most = count if sets.stratum is not None else min(count, int(THIN**2))
-    plan = make_plan(line, merged, bandwidth, kernel)
+    # A lone stratum is thin only when it has under THIN² × max_cases sets.
+    most = count if sets.stratum is not None else min(count, int(THIN**2) * raw[0].max_cases)
+    plan = set_aside(make_plan(line, merged, bandwidth, kernel), outlying_sets(blocks, pilot, line))
     if count * raw[0].max_cases < FEWEST_TO_MERGE or most < 2:
         return ChenData(blocks, plan, (), line.time, basis)
     members = _members(merged, starts, most // 2)

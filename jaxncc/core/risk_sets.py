@@ -55,7 +55,12 @@ def pad_sets(
 ) -> RiskSets:
     """Pad one row a person into `RiskSets`, ordered by set label. Runs in NumPy, outside any transform."""
     labels, owner, sizes = np.unique(np.asarray(sets), return_inverse=True, return_counts=True)
-    flags = np.asarray(case)
+    flags, z = np.asarray(case), np.asarray(z, float)
+    for name, values in {"z": z, "case": case, "time": time, "stratum": stratum, "offset": offset}.items():
+        if values is not None and np.shape(values)[:1] != owner.shape:
+            raise DataError(f"{name} has shape {np.shape(values)}. Give it {len(owner)} rows, as sets has.")
+    if (labels != labels).any():
+        raise DataError("sets has a missing label. Give every row its set, or leave the row out.")
     if not np.isin(flags, (0, 1)).all():
         raise DataError("case must be 1 for a case and 0 for a control.")
     slots = np.arange(sizes.max())
@@ -73,7 +78,7 @@ def pad_sets(
 
     is_case = per_slot(flags == 1) & mask
     return RiskSets(
-        z=per_slot(np.asarray(z, float).reshape(len(owner), -1)),
+        z=per_slot(z.reshape(len(owner), -1)),
         case=is_case,
         mask=mask,
         offset=None if offset is None else per_slot(np.asarray(offset, float)),

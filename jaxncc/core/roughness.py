@@ -9,7 +9,9 @@ from jaxncc.core.arrays import Arr, namespace, run_starts, run_sums
 from jaxncc.core.plan import Timeline
 
 _ROUNDING = 1e-6  # keeps residuals that are zero but for rounding from looking large
-_LEAST_FREEDOM = 0.4  # of a cell; where the smooth spends more, as in a tiny stratum, some noise is still left
+_LEAST_FREEDOM = (
+    0.4  # of a cell; where the smooth spends more, as in a tiny stratum, some noise is still left
+)
 
 
 class Residuals(NamedTuple):

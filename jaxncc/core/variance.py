@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
     covariance: Matrix
     status: Int[Array, ""]
     n_iter: Int[Array, ""]
-    influence: Float[Array, "sets d"]  # dfbeta: ∂β̂/∂v_s; a merged set's stands at its first member
+    influence: Float[Array, "sets d"]  # dfbeta: v_s ∂β̂/∂v_s; a merged set's stands at its first member
 
 
 def choose_variance(variance: str | None, *, custom: bool) -> str:

@@ -14,7 +14,7 @@ from jaxncc.models.options import Options
 from jaxncc.models.pools import Pools
 from jaxncc.results.fit import Fit
 from jaxncc.results.pooling import Pooling
-from jaxncc.tables.study import Study, constant_within_sets
+from jaxncc.tables.study import Study, constant_within_sets, sets_named
 
 _OFFSET = (
     "The offset differs within sets, and Chen's estimator takes it for a true part of the hazard. If it "
@@ -43,6 +43,14 @@ def chen_fit(
         notes.append(_OFFSET)
         warn(_OFFSET, PoolingWarning)
     variance = choose_variance(options.variance, custom=options.custom)
+    notes += solving.check_units(
+        variance, int(np.sum(pools.leader[: thomas.n_sets] == np.arange(thomas.n_sets))), len(contrasts.terms)
+    )
+    if pools.outlying is not None:
+        named = sets_named(study.labels[pools.outlying[: thomas.n_sets]])
+        notes.append(
+            f"Not pooled, for a control whose risk is far above the cases': {named}. Check the values."
+        )
     beta, covariance, influence = solving.in_users_units(root, contrasts.basis, variance)
 
     # A merged set's influence stands at its leader. It is one unit in the test, and is shared out after it.

@@ -33,7 +33,7 @@ class Originals(NamedTuple):
     """The same terms in the user's units, which pooling needs."""
 
     cases: Group
-    columns: list[np.ndarray]
+    kept: list[int]  # which of the design's columns they are
 
 
 def exact_work(sets: Ragged, terms: int) -> np.ndarray:
@@ -66,4 +66,4 @@ def take_contrasts(study: Study, ties: str) -> tuple[Contrasts, Originals, list[
     contrasts = Contrasts(
         rebased(blocks, basis, overwrite=True), multiplier, basis, [names[term] for term in kept], ties
     )
-    return contrasts, Originals(cases, [design.columns[term] for term in kept]), notes
+    return contrasts, Originals(cases, kept), notes

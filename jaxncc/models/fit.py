@@ -89,7 +89,9 @@ def fit(
     describe = partial(_thomas_fit, formula, study, layout, contrasts, options, notes)
     kept = _sampled_columns(frame, model, layout)
     if method == "thomas":
-        return describe(kept, None if firth else solving.start_thomas(contrasts)())
+        thomas = describe(kept, None if firth else solving.start_thomas(contrasts)())
+        few = solving.check_units(thomas.variance, thomas.n_sets, len(contrasts.terms))
+        return replace(thomas, notes=(*notes, *few))
 
     # Each solver compiles or runs in the background while NumPy does the next step.
     wait_for_pilot = solving.start_thomas(contrasts)
@@ -98,6 +100,7 @@ def fit(
     if pools.differ_from_thomas:
         solving.prepare_chen(contrasts, pools)
     pilot = wait_for_pilot()
+    pools = pools.without_outliers(pilot.found.beta)
     wait = solving.start_chen(study, contrasts, pools, pilot) if pools.differ_from_thomas else None
     thomas = describe(kept, pilot)
     compared = could_share(pools.line) if pools.line.rough else pools.shared

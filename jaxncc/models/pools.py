@@ -1,13 +1,14 @@
 """Planning Chen's pools for a real study. This is `core.prepare` for ragged sets, run in NumPy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxncc.core.arrays import times
+from jaxncc.core.arrays import Arr, times
 from jaxncc.core.chen import ChenData, Variant, standardise
 from jaxncc.core.drift import find_centre
 from jaxncc.core.kernels import Kernel
+from jaxncc.core.outliers import outlying_sets, set_aside
 from jaxncc.core.plan import (
     SPARSE,
     Plan,
@@ -39,6 +40,7 @@ class Pools:
     leader: np.ndarray  # the first member of a set's merged set, or else the set itself
     bandwidth: float | None
     kernel: Kernel
+    outlying: np.ndarray | None = None  # sets that were taken out of the pools, if any were
 
     @property
     def shared(self) -> np.ndarray:
@@ -52,7 +54,19 @@ class Pools:
 
     def plan(self, widen: float) -> Plan:
         """The plan for a window `widen` times as wide."""
-        return make_plan(self.line, self.merged, self.bandwidth, self.kernel, widen)
+        plan = make_plan(self.line, self.merged, self.bandwidth, self.kernel, widen)
+        return plan if self.outlying is None else set_aside(plan, self.outlying)
+
+    def without_outliers(self, pilot: Arr) -> "Pools":
+        """These pools, less any set with a control that would swamp them. The paper's rule keeps all."""
+        if self.merged is None:
+            return self
+        outlying = outlying_sets(self.data.blocks, pilot, self.line)
+        if not (outlying & self.data.plan.pooled).any():
+            return self
+        return replace(
+            self, data=self.data._replace(plan=set_aside(self.data.plan, outlying)), outlying=outlying
+        )
 
 
 def plan_pools(
@@ -73,7 +87,8 @@ def plan_pools(
     centre, line = find_centre(line, cases, controls, basis, detrend=options.detrend)
     case_means = cases.mean - centre
     if variant.custom:
-        raw, _ = pad(study.sets, originals.columns, study.design.offset, study.case)
+        raw, _ = pad(study.sets, study.design.columns, study.design.offset, study.case)
+        raw = tuple(replace(block, z=block.z[:, originals.kept]) for block in raw)
         blocks = standardise(raw, centre, basis, detrend=options.detrend, variant=variant)
     else:
         blocks = centred(contrasts.blocks, times(case_means, -white))
@@ -90,7 +105,8 @@ def plan_pools(
     plan = make_plan(line, merged, bandwidth, kernel)
     if bandwidth is not None:
         _check_bandwidth(plan, line, bandwidth, options.literal)
-    plan = plan if plan.alone.any() else plan._replace(alone=None)
+    # With no set alone a large study saves a pass, but a small one would only have another program to compile.
+    plan = plan if plan.alone.any() or (count <= 4096 and not options.literal) else plan._replace(alone=None)
     pools = Pools(
         ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel
     )
@@ -120,7 +136,9 @@ def _join(
     leader[members] = members[firsts][group]
     # Members differ in their drift, so it comes off before they are joined; a stratum's mean can wait.
     drift, rest = (centre, np.zeros_like(centre)) if detrend else (np.zeros_like(centre), centre)
-    columns = [column[rows] - drift[owner, term] for term, column in enumerate(originals.columns)]
+    columns = [
+        study.design.columns[own][rows] - drift[owner, term] for term, own in enumerate(originals.kept)
+    ]
     offset = (0 if study.design.offset is None else study.design.offset[rows]) - drift[owner, -1]
     blocks, _ = pad(ragged, columns, offset, study.case[rows], members[firsts])
     return leader, standardise(blocks, rest, basis, detrend=detrend, variant=variant)

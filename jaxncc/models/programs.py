@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxncc.core.custom import program_digest
 from jaxncc.models import settings
 from jaxncc.writing import atomic
 
@@ -30,7 +31,8 @@ _lock = threading.Lock()
 class UserFunction:
     """A user's function, equal to any other that computes the same.
 
-    So a lambda written anew is not compiled anew, and one whose constants have changed is.
+    So a lambda written anew is not compiled anew, and one whose constants have changed is. It is kept as it
+    was traced, so a fit's later checks are not affected by what the function closes over.
     """
 
     function: Callable[..., Any] = field(compare=False, repr=False)
@@ -41,13 +43,12 @@ class UserFunction:
         """`checked(function, *example)` makes the call, and raises if it is not valid."""
         with jax.enable_x64(True):
             traced = jax.jit(partial(checked, function), keep_unused=True).trace(*example)
-            digest = hashlib.sha256(traced.lower().as_text().encode())
-            for constant in traced.jaxpr.consts:
-                digest.update(np.asarray(constant).tobytes())
-        return cls(function, digest.hexdigest())
+            digest = program_digest(traced.lower().as_text(), traced.jaxpr.consts)
+        constants = [own if isinstance(own, jax.Array) else np.array(own) for own in traced.jaxpr.consts]
+        return cls(partial(jax.core.eval_jaxpr, traced.jaxpr.jaxpr, constants), digest)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+        return self.function(*arguments)[0]
 
 
 def _program(function: Callable[..., Any], *arrays: Any, **static: Any) -> Future[Any]:

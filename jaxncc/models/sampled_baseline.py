@@ -34,7 +34,7 @@ def sampled_baseline(
         complete(frame, layout.time, as_times(frame, layout.time)),
     )
     _check_whole(frame, sets, weight)
-    columns = _strata(frame, layout, sets)
+    columns = _strata(frame, layout, sets, time)
     stratum = complete_codes(frame, columns)
 
     case = read_outcome(frame, parse(fit._encoding.formula))
@@ -111,11 +111,15 @@ def _check_whole(frame: pd.DataFrame, sets: np.ndarray, weight: np.ndarray) -> N
         )
 
 
-def _strata(frame: pd.DataFrame, layout: Layout, sets: np.ndarray) -> list[Hashable]:
+def _strata(frame: pd.DataFrame, layout: Layout, sets: np.ndarray, time: np.ndarray) -> list[Hashable]:
     """The columns within whose groups the risk sets were formed, by the user's own names if possible."""
     own = [label for label in layout.matched_on if folded(label) == sampled.STRATUM]
     named = matching_columns(frame)
     given = [label for label in layout.matched_on if label not in own]
+    # Periods named only to keep the pools apart share one baseline, as the risk sets that were drawn did.
+    given = [
+        label for label in given if not (own and label not in layout.sets and _is_period(frame, label, time))
+    ]
     columns = list(dict.fromkeys([*given, *named]))
     codes = as_codes(frame, columns)
     if sampled.COUNTER_MATCHED not in (layout.design or ""):
@@ -128,6 +132,12 @@ def _strata(frame: pd.DataFrame, layout: Layout, sets: np.ndarray) -> list[Hasha
     if len(np.unique(np.column_stack([sets, as_codes(frame, columns)]), axis=0)) > sets.max() + 1:
         raise DataError(f"The matching columns {listed(columns)} differ within sets. {_RESTORE}")
     return columns
+
+
+def _is_period(frame: pd.DataFrame, label: Hashable, time: np.ndarray) -> bool:
+    """Whether the column's groups follow one another in time."""
+    codes = as_codes(frame, [label])[sort_order(time)]
+    return np.count_nonzero(np.diff(codes)) == codes.max() > 0
 
 
 def _chance_seen(

@@ -13,13 +13,15 @@ from jaxncc.core.rescue import rescue
 from jaxncc.core.roots import Root, solve_chen, solve_thomas
 from jaxncc.core.solver import Status
 from jaxncc.core.tiles import Tiles, collect, over_tiles, spread
-from jaxncc.errors import DataError
+from jaxncc.errors import DataError, warn
 from jaxncc.models import programs
 from jaxncc.models.contrasts import Contrasts
 from jaxncc.models.identify import no_root
 from jaxncc.models.pools import Pools
 from jaxncc.tables.study import Study, sets_named
+from jaxncc.text import counted
 
+_FEW_UNITS = 20
 RESCUED = "Newton's method failed from Thomas' estimate. This root was found by L-BFGS on the squared score."
 
 
@@ -37,6 +39,18 @@ def in_users_units(root: Root, basis: np.ndarray, variance: str) -> Numbers:
     influence = times(root.scores, bread.T)
     spread = influence.T @ influence if variance == "sandwich" else bread @ basis.T
     return Numbers(basis @ root.found.beta, (spread + spread.T) / 2, influence)
+
+
+def check_units(variance: str, units: int, terms: int) -> list[str]:
+    """Refuse, or warn of and note, a sandwich that rests on too few independent units."""
+    if variance != "sandwich" or units >= terms + _FEW_UNITS:
+        return []
+    fact = f"The sandwich variance rests on only {counted(units, 'set')}, a merged one counting once"
+    remedy = "Use the model variance, without h= or weight=."
+    if units <= terms:
+        raise DataError(f"{fact}, and needs more sets than terms. {remedy}")
+    warn(note := f"{fact}, so its intervals may be much too narrow. {remedy}")
+    return [note]
 
 
 def start_thomas(contrasts: Contrasts) -> Callable[[], Root]:

@@ -1,12 +1,10 @@
 """Users' functions under JAX's tracing: keeping them, blaming them, and telling their programs apart."""
 
-import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax.core import Tracer
 
 from jaxncc.errors import DataError
@@ -32,12 +30,3 @@ def untraceable(what: str) -> DataError:
 def is_traced(tree: Any) -> bool:
     """Whether any of it belongs to an enclosing `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def program_digest(text: str, constants: Iterable[Any]) -> str:
-    """A hash of a traced program's text and of the constants that it closes over."""
-    digest = hashlib.sha256(text.encode())
-    for constant in constants:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()

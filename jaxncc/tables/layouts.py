@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxncc.errors import DataError
+from jaxncc.errors import DataError, warn
 from jaxncc.tables import sampled
 from jaxncc.tables.columns import as_numbers, find_column, rows_named
 from jaxncc.tables.formula import Formula
@@ -61,6 +61,7 @@ def find_layout(
                 return Layout((own_sets,), own_time if time is None else time, matched, source, case)
             if named == (own_sets,):
                 return Layout(named, time, matched, source, case)
+            _check_sets(named, own_sets)
     if not named:
         raise DataError(
             "Say which column marks the sampled sets: sets= (--sets), or + strata(column) in the formula. "
@@ -89,6 +90,14 @@ def named_columns(frame: pd.DataFrame, names: Columns, role: str) -> tuple[Hasha
     return tuple(dict.fromkeys(find_column(frame, name, role) for name in many))
 
 
+def _check_sets(named: tuple[Hashable, ...], own_sets: Hashable) -> None:
+    if named and own_sets not in named:
+        warn(
+            f"The sets are taken from {listed(named)}, though {listed([own_sets])} seems to mark them. "
+            "sets= and strata() both mean the sampled sets; a matching variable goes in matched_on=."
+        )
+
+
 def _sampled(
     frame: pd.DataFrame,
     present: dict[str, Hashable],
@@ -115,6 +124,7 @@ def _sampled(
     if lost := [name for name in needed if name not in present]:
         raise DataError(f"A {design} study needs its column {lost[0]}. Keep all the ncc_ columns.")
     own_sets = present[sampled.SET]
+    _check_sets(named, own_sets)
     # Studies stacked in one table are told apart by a second column of sets, and are not pooled together.
     matched += tuple(name for name in named if own_sets in named and name != own_sets)
     matched += (present[sampled.STRATUM],) if sampled.STRATUM in present else ()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxncc.errors import DataError
+from jaxncc.tables import sampled
 from jaxncc.tables.columns import as_codes, as_flag, as_numbers, as_times, rows_named
 from jaxncc.tables.design import (
     Design,
@@ -102,7 +103,7 @@ def read_study(frame: pd.DataFrame, formula: Formula, layout: Layout) -> Study:
     cases = sets.total(case).astype(np.int64)
     informative = (cases > 0) & (cases < sets.size)
     if note and (gone := np.setdiff1d(codes[~keep & (codes >= 0)], codes[keep])).size:
-        notes.append(f"That removed every row of {counted(gone.size, 'set')}.")
+        notes[0] += f" That removed every row of {counted(gone.size, 'set')}."
     if not informative.all():
         for lacking, what in ((cases == 0, "case"), (cases == sets.size, "control")):
             if lacking.any():
@@ -158,6 +159,8 @@ def constant_within_sets(frame: pd.DataFrame, study: Study) -> list[Hashable]:
 
     found = []
     for label, column in frame.items():
+        if str(label).lower() in sampled.COLUMNS:
+            continue
         # Most columns show within a few sets that they vary.
         codes = None if constant_codes(column, 1000) is None else constant_codes(column, len(rows))
         if codes is None or (distinct := codes.max() + 1) == len(study.labels):
@@ -228,7 +231,7 @@ def _strata(sets: _Sets, matching: dict[Hashable, np.ndarray]) -> np.ndarray:
             raise DataError(
                 f"Column {listed([column])} differs within {sets.named(wrong)}, so the controls were not "
                 "matched exactly on it. Name the groups that they were matched on; after matching within a "
-                'caliper, use method="thomas" (--method thomas).'
+                'caliper, leave matched_on out and use method="thomas" (--method thomas).'
             )
         stratum = np.unique(stratum * (most.max() + 1) + least, return_inverse=True)[1]
     return stratum

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxncc.arguments import checked_seed, whole_number
+from jaxncc.core.custom import program_digest
 from jaxncc.errors import DataError, warn
 from jaxncc.simulation.scenario import Scenario
-from jaxncc.simulation.tracing import is_traced, program_digest
+from jaxncc.simulation.tracing import is_traced
 from jaxncc.text import listed
 from jaxncc.theory.integrands import Design, Method, covariance, integrands
 from jaxncc.theory.population import (

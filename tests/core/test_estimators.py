@@ -117,3 +117,21 @@ def test_more_cases_than_the_static_bound_give_no_number():
     found = jax.jit(core.fit_thomas)(sets)
     assert found.status != core.Status.CONVERGED
     assert np.isnan(found.beta).all()
+
+
+def test_a_multiplier_of_zero_removes_a_set():
+    sets = padded()
+    early = sets.time < 7
+    fit = jax.jit(partial(core.fit_chen, **PAPER, variance="sandwich", weight=lambda z, t, risk, mb: 1.0))
+    scaled = fit(sets.replace(multiplier=1.0 * early))
+    masked = fit(sets.replace(multiplier=np.ones(len(early)), mask=sets.mask & early[:, None]))
+    assert_allclose([scaled.beta, *scaled.covariance], [masked.beta, *masked.covariance], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("z", "sets", "message"),
+    [(np.ones((2, 4)), [1, 1, 2, 2], "4 rows"), (np.ones(4), [1, 1, np.nan, np.nan], "missing")],
+)
+def test_pad_sets_refuses_what_it_would_scramble(z, sets, message):
+    with pytest.raises(jaxncc.DataError, match=message):
+        core.pad_sets(z, [1, 0, 1, 0], sets)

@@ -95,3 +95,9 @@ def test_the_data_are_not_changed():
     with pytest.warns(jaxncc.DataWarning):
         fit(study, "case ~ x0 + center(x1)")
     pd.testing.assert_frame_equal(study, before)
+
+
+def test_strata_of_a_matching_variable_in_place_of_the_sets_is_pointed_out():
+    study = random_study(0, strata=(9, 9)).rename(columns={"case": "Fail"})
+    with pytest.warns(jaxncc.DataWarning, match="though 'set' seems to mark them"):
+        jaxncc.fit("Fail ~ x0 + x1 + strata(stratum)", study, ties="breslow")

@@ -164,3 +164,10 @@ def test_the_sensitivity_table_holds_the_fit_of_each_window():
         alone = literal(bandwidth=1.2 * scale)
         assert_allclose(table.loc[scale][["coef", "se"]].T, [alone.params, alone.bse], atol=1e-9)
         assert_allclose(table.loc[scale][["lower", "upper"]], alone.conf_int(), atol=1e-9)
+
+
+def test_later_checks_use_the_function_as_it_was_when_fitted():
+    power = [0.1]
+    fit = literal(weight=lambda z, t, risk, mb: (1 + risk) ** -power[0])
+    power[0] = 1.0
+    assert_allclose(fit.window_sensitivity([1]).coef, fit.params, atol=1e-9)

@@ -20,7 +20,13 @@ def default(study, **options):
 
 def assert_dense(fit, study, span=1.5):
     pilot = fit.thomas.params.to_numpy()
-    beta, covariance = reference.solve(reference.default_score(study, pilot, span), pilot)
+    outlying = fit._analysis.pools.outlying
+    named = (
+        ()
+        if outlying is None
+        else study.sort_values(["stratum", "time", "set"]).set.unique()[outlying[: fit.n_sets]]
+    )
+    beta, covariance = reference.solve(reference.default_score(study, pilot, span, named), pilot)
     assert_allclose(fit.params, beta, atol=1e-8)
     assert_allclose(fit.cov_params(), covariance, atol=1e-8)
 
@@ -98,3 +104,23 @@ def test_the_summary_counts_each_fate_and_gives_the_window():
     words = " ".join(fit.summary().split())
     assert "125 sets pooled, 14 merged and 5 left alone, in 3 strata" in words
     assert "±12 neighbouring cases" in words  # √144 / 1 is more than 0.4 × 125^(2/3)
+
+
+@pytest.mark.parametrize("value", [10, 50])
+def test_an_outlying_control_is_named_and_swamps_no_pool(value):
+    study = random_study(0, strata=(300,), controls=(2, 2))
+    study.loc[31, "x0"] = value
+    fit = default(study)
+    assert "set 10." in fit.notes[0]
+    assert (abs(fit.params - fit.thomas.params) < fit.thomas.bse).all()
+    assert (fit.bse > 0.8 * fit.thomas.bse).all()
+    assert_dense(fit, study)
+    assert_allclose(fit.window_sensitivity([1]).coef, fit.params, atol=1e-9)
+
+
+def test_a_sandwich_of_few_units_warns_and_one_of_too_few_is_refused():
+    with pytest.warns(jaxncc.DataWarning, match="only 15 sets"):
+        fit = default(random_study(0, strata=(15,)), method="thomas", variance="sandwich")
+    assert "too narrow" in fit.notes[-1]
+    with pytest.raises(jaxncc.DataError, match="only 2 sets, a merged one counting once"):
+        default(random_study(0, strata=(15,), controls=(1, 1)), variance="sandwich")
