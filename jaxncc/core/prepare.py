@@ -58,7 +58,7 @@ def prepare_chen(
     detrend: bool,
     variant: Variant,
 ) -> ChenData:
-    """Plan the pools of sets that stand in `time_order`. `white` whitens Z, and U and `pilot` go with `basis`′Z."""
+    """Plan the pools of sets in `time_order`. `white` whitens Z; U and `pilot` go with `basis`′Z."""
     if isinstance(bandwidth, int | float) and not bandwidth > 0:
         raise DataError(f"bandwidth={bandwidth} must be positive. Leave it out for the automatic window.")
     raw, count = (tile(sets),), len(sets.z)

@@ -105,7 +105,7 @@ def plan_pools(
     plan = make_plan(line, merged, bandwidth, kernel)
     if bandwidth is not None:
         _check_bandwidth(plan, line, bandwidth, options.literal)
-    # With no set alone a large study saves a pass, but a small one would only have another program to compile.
+    # With no set alone a large study saves a pass, but a small one would only compile once more.
     plan = plan if plan.alone.any() or (count <= 4096 and not options.literal) else plan._replace(alone=None)
     pools = Pools(
         ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel
