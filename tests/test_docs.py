@@ -20,7 +20,7 @@ def blocks(page):
     return [(language, code) for language, code in found if "-m venv" not in code]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path):
     prelude = f'set -e; jaxncc() {{ {shlex.quote(sys.executable)} -m jaxncc "$@"; }}\n'
     script = [
@@ -29,7 +29,9 @@ def test_the_code_runs(page, tmp_path):
         else f"__import__('subprocess').run({prelude + code!r}, shell=True, check=True)"
         for language, code in blocks(page)
     ]
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment = (
+        os.environ | {"PYTHONPATH": str(ROOT)} | ({"XLA_FLAGS": ""} if page.stem == "table1" else {})
+    )
     command = [sys.executable, "-c", "\n".join(script)]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

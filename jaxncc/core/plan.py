@@ -1,6 +1,6 @@
 """Who is pooled with whom: the automatic window and the rule for thin strata.
 
-Sets come ordered by stratum, then time. Sizes and ranks count cases, so it makes no difference whether
+Sets come ordered by stratum, then time. Sizes and ranks count cases, so windows are the same whether
 tied cases share a set or have one each. docs/method.md gives the reasons for the constants.
 """
 

@@ -47,10 +47,8 @@ def chen_fit(
         variance, int(np.sum(pools.leader[: thomas.n_sets] == np.arange(thomas.n_sets))), len(contrasts.terms)
     )
     if pools.outlying is not None:
-        named = sets_named(study.labels[pools.outlying[: thomas.n_sets]])
-        notes.append(
-            f"Not pooled, for a control whose risk is far above the cases': {named}. Check the values."
-        )
+        named = sets_named(study.labels[(pools.outlying & ~pools.shared)[: thomas.n_sets]])
+        notes.append(f"Not pooled, because a control's fitted risk is unusually high: {named}.")
     beta, covariance, influence = solving.in_users_units(root, contrasts.basis, variance)
 
     # A merged set's influence stands at its leader. It is one unit in the test, and is shared out after it.

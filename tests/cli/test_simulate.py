@@ -7,6 +7,7 @@ import pytest
 
 import jaxncc
 from jaxncc.cli import main
+from jaxncc.simulation import programs
 from jaxncc.simulation.table1 import published, verdicts
 
 FILE = """
@@ -34,7 +35,8 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-def test_table_1_is_reproduced(run):
+def test_table_1_is_reproduced(run, monkeypatch):
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_backend_optimization_level", 3)  # this one runs long
     code, out, error = run("table1 --replicates 2000 --seed 1 --out table1.csv")
     assert (code, error) == (0, "")
     assert "41 of 41 rows agree" in out

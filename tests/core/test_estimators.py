@@ -25,6 +25,7 @@ def padded(study=STUDY):
     return core.pad_sets(z, study.case, study.set, time=study.time, stratum=study.stratum)
 
 
+@pytest.mark.filterwarnings("ignore::jaxncc.PoolingWarning")
 def test_the_traced_default_is_the_default_of_fit_on_every_rung_of_the_drift_ladder():
     study = random_study(1, strata=(500, 20, 2), controls=(2, 2))
     traced, estimates = jax.jit(core.fit_chen), []

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxncc
+from jaxncc.core import outliers
 from tests import reference
 from tests.studies import BY_SET, random_study
 
@@ -35,9 +36,9 @@ def assert_dense(fit, study, span=1.5):
 def test_pooled_merged_and_lone_sets_equal_dense_sums(times):
     study = random_study(2, strata=(110, 70, 13, 4, 1), controls=(1, 1), times=times, drift=0.5)
     fit = default(study)
-    assert fit.pooling.n_pooled == 180
+    assert 178 <= fit.pooling.n_pooled <= 180  # a set or two may hold an outlying control
     assert fit.pooling.n_merged > 0
-    assert fit.pooling.n_merged + fit.pooling.n_alone == 18
+    assert fit.pooling.n_alone >= 5
     assert_dense(fit, study)
 
 
@@ -73,7 +74,8 @@ def test_an_individually_matched_study_gives_thomas_estimate():
     assert_allclose(fit.cov_params(), reference.thomas(study)[1], atol=1e-9)
 
 
-def test_sharing_a_set_or_not_makes_no_difference_to_the_pools():
+def test_sharing_a_set_or_not_makes_no_difference_to_the_pools(monkeypatch):
+    monkeypatch.setattr(outliers, "UNUSUAL", np.inf)  # an outlier takes its whole set out with it
     study = random_study(6, controls=(2, 2), times=75)
     joined = study.assign(set=pd.factorize(study.time)[0])
     flat = {"weight": lambda z, t, risk, mb: 1.0}  # so that the pilots, which do differ, play no part

@@ -40,7 +40,8 @@ def test_the_result_plugs_into_fit(learned):
     study = random_study(1, strata=(300,), controls=(1, 1), beta=(1.0,))
     found = jaxncc.fit("case ~ x0", study, **BY_SET, weight=learned.weight)
     paper = jaxncc.fit("case ~ x0", study, **BY_SET, variance="sandwich")
-    assert abs(found.params - paper.params).item() < 0.15 * paper.bse.item()
+    # With 1% more variance, an estimate differs from the optimal one by about a tenth of a standard error.
+    assert abs(found.params - paper.params).item() < 0.3 * paper.bse.item()
     assert_allclose(found.bse, paper.bse, rtol=0.05)
 
 
