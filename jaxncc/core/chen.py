@@ -46,6 +46,7 @@ class ChenData(NamedTuple):
     merged: Blocks  # a merged set has the index, time and multiplier of its first member
     time: Arr
     basis: Arr  # β in the user's units is basis @ β
+    apart: Blocks | None = None  # enough of `blocks` to hold every set that this plan leaves alone
 
 
 def standardise(raw: Blocks, centre: Arr, basis: Arr, *, detrend: bool, variant: Variant) -> Blocks:
@@ -142,7 +143,7 @@ def chen_equation(pilot: Arr, data: ChenData, variant: Variant) -> Equation:
         score = pooled_score(beta, multiplier, data, weights, values)
         if plan.alone is not None:
             alone = jnp.where(plan.alone, multiplier, 0)
-            score += conditional(beta, data.blocks, alone, variant.ties, values, data.time)[0]
+            score += conditional(beta, data.apart or data.blocks, alone, variant.ties, values, data.time)[0]
         if data.merged:
             score += conditional(beta, data.merged, multiplier, "exact", values, data.time)[0]
         return score

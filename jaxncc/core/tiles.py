@@ -88,10 +88,13 @@ def spread(values: Arr, block: Tiles) -> Arr:
 def collect(parts: Sequence[Arr], blocks: Blocks, sets: int) -> Arr:
     """The inverse of `spread`: each block's (tiles, ..., sets) values as one (sets, ...) array."""
     xp = namespace(*parts)
-    total = xp.zeros((sets, *parts[0].shape[1:-1]), parts[0].dtype)
-    for part, block in zip(parts, blocks, strict=True):
-        flat = xp.moveaxis(part, -1, 1).reshape(-1, *total.shape[1:])
-        total = total + flat[:sets] if block.index is None else add_at(total, block.index.reshape(-1), flat)
+    flats = [xp.moveaxis(part, -1, 1).reshape(-1, *part.shape[1:-1]) for part in parts]
+    if blocks[0].index is None:  # then it is the only block
+        return flats[0][:sets]
+    total = xp.zeros((sets, *flats[0].shape[1:]), flats[0].dtype)
+    for flat, block in zip(flats, blocks, strict=True):
+        assert block.index is not None
+        total = add_at(total, block.index.reshape(-1), flat)
     return total
 
 

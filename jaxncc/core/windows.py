@@ -18,6 +18,7 @@ from jaxncc.core.arrays import Arr, column, namespace, reversed_starts, run_star
 from jaxncc.core.kernels import Kernel, kernel_power
 
 _EDGE_TOLERANCE = 1e-9
+_LONG = 30_000  # sets; past this, a batch of tangents no longer fits in a processor's cache
 
 
 @jax.tree_util.register_dataclass
@@ -86,13 +87,24 @@ def window_sum(values: Arr, windows: Windows) -> Arr:
     return earlier + later
 
 
+def _window_sum_singly(values: Arr, windows: Windows) -> Arr:
+    """`window_sum`, whose tangents go one after another, in a fraction of the memory and with no transposing.
+
+    A sequential `vmap` has no reverse derivative. Posed as a symmetric solve, the sum is its own transpose.
+    """
+    singly = jax.custom_batching.sequential_vmap(window_sum)
+    windows = lax.stop_gradient(windows)
+    return lax.custom_linear_solve(lambda x: x, values, lambda _, x: singly(x, windows), symmetric=True)
+
+
 def smooth(values: Arr, windows: Windows) -> Arr:
     """Σ_s ψ(t − t_s) values_s at every set's time t. The operator is symmetric, because ψ is even."""
     power = kernel_power(windows.kernel)
     if power is None:
         return _smooth_banded(values, windows)
     if power == 0:
-        return window_sum(values, windows)
+        long = len(values) > _LONG and jax.default_backend() == "cpu"
+        return _window_sum_singly(values, windows) if long else window_sum(values, windows)
     inside = windows.key - jnp.floor(windows.key)
     source = windows.stretch * jnp.concatenate([inside[::-1] - 1, inside])
     target = windows.stretch * (windows.key - jnp.floor(windows.key + 0.5))

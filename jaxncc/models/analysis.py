@@ -157,7 +157,8 @@ def _transformed(time: np.ndarray | None, transform: str) -> np.ndarray:
 
 
 def _over_plans(plans: Plan, data: ChenData, multiplier: Arr, pilot: Arr, variant: Variant) -> Root:
-    return lax.map(lambda plan: solve_chen(data._replace(plan=plan), multiplier, pilot, variant), plans)
+    whole = data._replace(apart=None)
+    return lax.map(lambda plan: solve_chen(whole._replace(plan=plan), multiplier, pilot, variant), plans)
 
 
 def _derivatives(score: Any, beta: Arr) -> tuple[Arr, Arr]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from jaxncc.core.arrays import Arr, times
@@ -19,7 +20,7 @@ from jaxncc.core.plan import (
     merge_sets,
 )
 from jaxncc.core.scaling import centred, group_means
-from jaxncc.core.tiles import Blocks
+from jaxncc.core.tiles import Blocks, Tiles, spread
 from jaxncc.core.windows import window_sum
 from jaxncc.errors import DataError, PoolingWarning, warn
 from jaxncc.models.contrasts import Contrasts, Originals, exact_work
@@ -27,6 +28,8 @@ from jaxncc.models.options import Options
 from jaxncc.tables.limits import MOST_EXACT_WORK
 from jaxncc.tables.padding import Ragged, pad
 from jaxncc.tables.study import Study
+
+_FEW_TILES = 32  # one in this many
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,8 @@ class Pools:
         outlying = outlying_sets(self.data.blocks, pilot, self.line)
         if not (outlying & self.data.plan.pooled).any():
             return self
-        return replace(
-            self, data=self.data._replace(plan=set_aside(self.data.plan, outlying)), outlying=outlying
-        )
+        data = self.data._replace(plan=set_aside(self.data.plan, outlying))
+        return replace(self, data=_with_apart(data), outlying=outlying)
 
 
 def plan_pools(
@@ -107,10 +109,26 @@ def plan_pools(
         _check_bandwidth(plan, line, bandwidth, options.literal)
     # With no set alone a large study saves a pass, but a small one would only compile once more.
     plan = plan if plan.alone.any() or (count <= 4096 and not options.literal) else plan._replace(alone=None)
-    pools = Pools(
-        ChenData(blocks, plan, joined, line.time, basis), variant, line, merged, leader, bandwidth, kernel
-    )
+    data = _with_apart(ChenData(blocks, plan, joined, line.time, basis))
+    pools = Pools(data, variant, line, merged, leader, bandwidth, kernel)
     return pools, case_means[:, :-1], (controls.mean - centre)[:, :-1]
+
+
+def _with_apart(data: ChenData) -> ChenData:
+    """A few sets left alone in a large study need not cost a pass over all of it."""
+
+    def narrowed(block: Tiles) -> Tiles:
+        holds = spread(data.plan.alone, block).any(axis=1)
+        most = len(holds) // _FEW_TILES  # set by the shape, so that studies still share programs
+        if most < max(1, holds.sum()):
+            return block
+        if block.index is None:
+            block = replace(block, index=spread(np.arange(len(data.time), dtype=np.int32), block))
+        return jax.tree.map(lambda values: values[np.argsort(~holds)[:most]], block)
+
+    if data.plan.alone is None or all(len(block.z) < _FEW_TILES for block in data.blocks):
+        return data
+    return data._replace(apart=tuple(map(narrowed, data.blocks)))
 
 
 def _join(

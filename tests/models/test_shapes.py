@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import jaxncc
-from jaxncc.core import drift
-from jaxncc.models import programs
+from jaxncc.core import drift, tiles, windows
+from jaxncc.models import pools, programs
 from jaxncc.tables import padding
 from tests import reference
 from tests.studies import BY_SET, random_study
@@ -70,3 +70,24 @@ def test_a_study_large_enough_for_threads_and_a_warm_start(monkeypatch):
     monkeypatch.setattr(drift, "by_columns", lambda function, values: function(values))
     assert fit.pooling.n_pooled == 34_000
     assert_allclose(jaxncc.fit(formula, study, **BY_SET).params, fit.params, atol=1e-11)
+
+
+@pytest.mark.parametrize("controls", [(1, 1), (1, 2)], ids=["one block", "two blocks"])
+def test_the_shortcuts_of_a_large_study_change_nothing(monkeypatch, controls):
+    study = random_study(0, strata=(3000, 2), controls=controls)
+    study.loc[study.index[study.case == 0][1500], "x0"] = 25.0
+    monkeypatch.setattr(tiles, "_TILE_ENTRIES", 32)
+    monkeypatch.setattr(padding, "_CHEAP", 0)
+
+    def fit(long, few_tiles):
+        monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+        monkeypatch.setattr(windows, "_LONG", long)
+        monkeypatch.setattr(pools, "_FEW_TILES", few_tiles)
+        return jaxncc.fit("case ~ x0 + x1", study, **BY_SET, matched_on="stratum")
+
+    plain, quick = fit(10**9, 10**9), fit(0, 32)
+    data = quick._analysis.pools.data
+    assert quick._analysis.pools.outlying.any() and len(data.blocks) == controls[1]
+    assert all(len(few.z) < len(block.z) for few, block in zip(data.apart, data.blocks, strict=True))
+    assert_allclose([quick.params, quick.bse], [plain.params, plain.bse], atol=1e-12, rtol=0)
+    assert_allclose(quick.dfbeta, plain.dfbeta, atol=1e-12, rtol=0)
