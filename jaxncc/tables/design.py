@@ -19,7 +19,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from jaxncc.errors import DataError
 from jaxncc.tables.columns import as_covariate, as_flag, find_column, rows_named
 from jaxncc.tables.formula import FUNCTIONS, Formula, parse
-from jaxncc.tables.limits import MOST_CELLS, MOST_TERMS
+from jaxncc.tables.limits import check_size, check_splines
 from jaxncc.tables.spelling import is_whole
 from jaxncc.tables.vetting import check_harmless
 from jaxncc.text import counted, listed
@@ -107,7 +107,7 @@ def build_design(
     rows = int(np.count_nonzero(keep))
     state = copy.deepcopy(known.state) if known else {}
     if all(_is_plain(term, values) for term in formula.terms) and not (known and known.levels):
-        _check_size({str(term): 1 for term in formula.terms}, rows)
+        check_size({str(term): 1 for term in formula.terms}, rows)
         names = [term.factors[0].expr for term in formula.terms]
         columns = [values[name].to_numpy(dtype=np.float64) for name in names]
         encoding = Encoding(formula.text, {name: [name] for name in names}, {}, state)
@@ -206,6 +206,7 @@ def _materialise(
     known: Encoding | None,
 ) -> tuple[list[np.ndarray], Encoding]:
     """Each factor is looked at before any is expanded, so a factor of ids is refused while that is cheap."""
+    check_splines(formula, int(keep.sum()))
     widths = {}
     for factor in dict.fromkeys(factor for term in formula.terms for factor in term.factors):
         with _evaluating(factor.expr):
@@ -231,7 +232,7 @@ def _materialise(
                 f"Its levels are {listed(known.levels.get(factor.expr, []), 20)}."
             )
     sizes = {str(term): math.prod(widths[f.expr] for f in term.factors) for term in formula.terms}
-    _check_size(sizes, int(keep.sum()))
+    check_size(sizes, int(keep.sum()))
 
     levels = known.levels if known else {}
     # The intercept makes each factor drop its reference level; it is itself dropped below.
@@ -247,7 +248,7 @@ def _materialise(
         columns = [column.to_numpy(dtype=np.float64) for _, column in matrix.items()][1:]
     done = matrix.model_spec
     groups = {_bare(str(part.term)): [_bare(name) for name in part.columns] for part in done.structure[1:]}
-    _check_size({term: len(group) for term, group in groups.items()}, len(data))
+    check_size({term: len(group) for term, group in groups.items()}, len(data))
     levels = {
         key: pd.Index(own["categories"]).tolist()
         for key, (_, own) in done.encoder_state.items()
@@ -261,20 +262,6 @@ def _materialise(
 
 def _bare(name: str) -> str:
     return name.replace("`", "")
-
-
-def _check_size(sizes: dict[str, int], rows: int) -> None:
-    terms, widest = sum(sizes.values()), max(sizes, key=sizes.__getitem__)
-    remedy = "Use fewer terms."
-    if sizes[widest] > 1:
-        remedy = (
-            f"{listed([widest])} alone gives {sizes[widest]:,}. If it is an id, leave it out; if it marks "
-            "the sets, put it in strata(); otherwise group its levels."
-        )
-    if terms > MOST_TERMS:
-        raise DataError(f"The formula gives {terms:,} terms, and the limit is {MOST_TERMS}. {remedy}")
-    if terms * rows > MOST_CELLS:
-        raise DataError(f"{rows:,} rows × {terms} terms is over the limit of {MOST_CELLS:,} cells. {remedy}")
 
 
 def _check_finite(frame: pd.DataFrame, keep: np.ndarray, name: str, column: np.ndarray) -> None:

@@ -137,6 +137,11 @@ def test_optax_finds_a_root_that_newton_misses_and_says_so():
     assert_solves(fit, reference.literal_score(STUDY, 1.2, None, h=lambda z, beta: z))
 
 
+def test_an_equation_with_no_single_root_is_an_error():
+    with pytest.raises(jaxncc.ConvergenceError, match=r"no root either.*varies with every term"):
+        literal(h=lambda z, t, beta: z.at[1].set(z[0]))
+
+
 @pytest.mark.parametrize("method", ["thomas", "chen"])
 def test_the_three_jacobians_agree(method):
     study = random_study(1, strata=(90, 14, 3), controls=(1, 2))

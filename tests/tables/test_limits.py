@@ -32,6 +32,8 @@ REFUSALS = {
     "fit('case ~ C(a):C(b)', study, sets='set')": "'C(a):C(b)' alone gives",
     "fit('case ~ C(a)', pd.concat([study] * 4), sets='set')": "over the limit of 200,000,000 cells",
     "fit('case ~ x + a', study, sets='site')": "50,000 cases. Check the column of sets, or use ties='efron'",
+    "fit('case ~ poly(x, 5000)', study, sets='set')": "'poly(x, 5000)' gives 5,000 terms",
+    "fit('case ~ a:bs(x, df=5000)', study, sets='set')": "Lower its df or degree",
     "cox('case ~ C(id)', study, stop='time')": "the limit is 500",
 }
 
