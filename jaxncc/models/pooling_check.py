@@ -16,25 +16,35 @@ def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls:
     """For each term, the p-value of "a case is no more like its own controls than like its neighbours'".
 
     The statistic is the cross-product of the sets' case and control means within cells of neighbouring
-    sets. Only sets in `shared`, which lend their controls to others, take part.
+    sets. Only sets in `shared`, which lend their controls to others, take part. Where drift is known to be
+    left, it would pass for matching, so the means are taken about a line in time through each cell.
     """
     if not shared.any():
         return np.ones(cases.shape[1])
     first = np.flatnonzero(run_starts(line.stratum[shared], line.rank[shared] // _CELL))
     size = np.diff(first, append=np.count_nonzero(shared))
 
+    def cell_sum(values: np.ndarray) -> np.ndarray:
+        return np.repeat(np.add.reduceat(values, first), size, axis=0)
+
     def about_cell(values: np.ndarray) -> np.ndarray:
-        values = values[shared]
         values -= np.repeat(np.add.reduceat(values, first) / size[:, None], size, axis=0)
         return values
 
-    left, right = about_cell(cases), about_cell(controls)
+    left, right, freedom = about_cell(cases[shared]), about_cell(controls[shared]), size - 1
+    if line.rough:
+        time = line.time[shared, None]
+        lapse = about_cell(time - np.repeat(time[first], size, axis=0))  # exactly 0 in a cell of tied times
+        length = np.sqrt(cell_sum(lapse**2))
+        lapse /= np.where(length > 0, length, 1)
+        left, right = (values - lapse * cell_sum(lapse * values) for values in (left, right))
+        freedom = freedom - (length[first, 0] > 0)
     product = left * right
     shuffled = np.add.reduceat(left**2, first) * np.add.reduceat(right**2, first)
     # The variance under shuffling is exact, but with a rare or skewed covariate the normal tail is not.
     # Then a few sets make up the sum, and their own squares keep it in proportion.
     variance = np.maximum(
-        np.einsum("c,cd->d", 1 / np.maximum(size - 1, 1), shuffled), np.einsum("sd,sd->d", product, product)
+        np.einsum("c,cd->d", 1 / np.maximum(freedom, 1), shuffled), np.einsum("sd,sd->d", product, product)
     )
     return _two_sided(product.sum(axis=0), variance)
 

@@ -67,6 +67,13 @@ def test_a_jump_that_no_smooth_removes_gives_thomas_estimate_and_says_so(sets):
     assert "abrupt" in " ".join(fit.summary().split())
 
 
+def test_drift_that_no_span_removes_is_not_taken_for_matching():
+    study = random_study(1, strata=(34,) * 24, controls=(1, 1))
+    fit = default(study.assign(x0=study.x0 + study.time**2 / 2))
+    assert fit.pooling.rough
+    assert not fit.pooling.suspect
+
+
 def test_an_individually_matched_study_gives_thomas_estimate():
     study = random_study(0, strata=(1,) * 120)
     fit = default(study)
