@@ -10,10 +10,11 @@ from jaxncc.core.thomas import LOG_ZERO
 from jaxncc.core.tiles import Blocks, collect
 
 UNUSUAL = 3.0  # standard deviations of the log risk; a strong effect alone makes no outlier
+EXCESS = 10.0  # times the cases seen. Setting aside controls that the model explains would bias the estimate
 
 
 def outlying_sets(blocks: Blocks, pilot: Arr, line: Timeline) -> Arr:
-    """Which sets hold an unusual control that stands for more cases than have as high a risk, plus one.
+    """Which sets hold an unusual control that stands for far more cases than have as high a risk.
 
     Z is centred, so a control of risk r stands for about r / m cases.
     """
@@ -25,13 +26,13 @@ def outlying_sets(blocks: Blocks, pilot: Arr, line: Timeline) -> Arr:
         parts.append(xp.stack(tops, axis=1))
     live = line.cases > 0
     case, control = xp.where(live[:, None], collect(parts, blocks, len(live)), LOG_ZERO).T
-    log_cases = control - xp.log(line.stratum_controls / line.stratum_cases)
+    log_excess = control - xp.log(EXCESS * line.stratum_controls / line.stratum_cases)
     # Few sets can qualify, and the search is quick for the rest if they all ask for the same place.
-    above = len(case) - xp.searchsorted(xp.sort(case), xp.where(log_cases > 0, control, 0))
+    above = len(case) - xp.searchsorted(xp.sort(case), xp.where(log_excess > 0, control, 0))
     sets = xp.maximum(live.sum(), 1)
     apart = xp.where(live, control - xp.where(live, control, 0).sum() / sets, 0)
     unusual = apart > UNUSUAL * xp.sqrt((apart**2).sum() / sets)
-    return unusual & (log_cases > xp.log1p(above * line.cases.sum() / sets))
+    return unusual & (log_excess > xp.log1p(above * line.cases.sum() / sets))
 
 
 def set_aside(plan: Plan, outlying: Arr) -> Plan:

@@ -36,7 +36,7 @@ def assert_dense(fit, study, span=1.5):
 def test_pooled_merged_and_lone_sets_equal_dense_sums(times):
     study = random_study(2, strata=(110, 70, 13, 4, 1), controls=(1, 1), times=times, drift=0.5)
     fit = default(study)
-    assert 178 <= fit.pooling.n_pooled <= 180  # a set or two may hold an outlying control
+    assert fit.pooling.n_pooled == 180
     assert fit.pooling.n_merged > 0
     assert fit.pooling.n_alone >= 5
     assert_dense(fit, study)
@@ -125,6 +125,11 @@ def test_an_outlying_control_is_named_and_swamps_no_pool(value):
     assert (fit.bse > 0.8 * fit.thomas.bse).all()
     assert_dense(fit, study)
     assert_allclose(fit.window_sensitivity([1]).coef, fit.params, atol=1e-9)
+
+
+def test_studies_that_follow_the_model_seldom_have_an_outlying_control():
+    fits = [default(random_study(seed, strata=(300,), controls=(2, 2))) for seed in range(40)]
+    assert sum("unusually high" in " ".join(fit.notes) for fit in fits) <= 4
 
 
 def test_a_sandwich_of_few_units_warns_and_one_of_too_few_is_refused():
