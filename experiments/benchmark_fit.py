@@ -1,6 +1,6 @@
 """Speed and memory of `jaxncc.fit`, against `clogit` of the Rust package `survival`.
 
-python -m experiments.benchmark_fit [--sets 100000] [--repeats 5]
+python -m experiments.benchmark_fit [--sets 100000] [--repeats 7]
 """
 
 import argparse
@@ -40,26 +40,39 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def measure(sets: int, repeats: int, with_peer: bool) -> tuple[dict[str, tuple[float, float]], float]:
-    """Each method's first and median later seconds, taken in turns, and the process's peak gigabytes."""
-    frame, fit = study(sets), jaxncc.fit
-    calls = {
-        "Thomas": lambda: fit(FORMULA, frame, sets="set"),
-        "default Chen": lambda: fit(FORMULA, frame, sets="set", time="time"),
+def fits(frame: pd.DataFrame) -> dict[str, Callable[[], Any]]:
+    fit = jaxncc.fit
+    return {
+        "Thomas": lambda: fit(FORMULA, frame, sets="set").params,
+        "default Chen": lambda: fit(FORMULA, frame, sets="set", time="time").params,
     }
-    if with_peer:
-        import survival
 
-        calls["Rust `clogit`"] = lambda: survival.clogit(f"{FORMULA} + strata(set)", frame)
-    first = {name: timed(call) for name, call in calls.items()}
-    if with_peer:
-        theirs = np.ravel(first["Rust `clogit`"][1].coefficients)
-        np.testing.assert_allclose(first["Thomas"][1].params, theirs, atol=1e-6)
-    seconds = {name: took for name, (took, _) in first.items()}
-    del first
-    later = np.median([[timed(call)[0] for call in calls.values()] for _ in range(repeats)], axis=0)
+
+def in_turns(calls: list[Callable[[], Any]], repeats: int) -> np.ndarray:
+    """Median seconds. Taking turns keeps a change in the machine's speed out of the ratios."""
+    return np.median([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)
+
+
+def against_peer(sets: int, repeats: int) -> list[tuple[str, float, float, str]]:
+    import survival
+
+    frame = study(sets)
+    calls = fits(frame) | {"Rust `clogit`": lambda: survival.clogit(f"{FORMULA} + strata(set)", frame)}
+    first, results = zip(*map(timed, calls.values()), strict=True)
+    np.testing.assert_allclose(results[0], np.ravel(results[-1].coefficients), atol=1e-6)
+    later = in_turns(list(calls.values()), repeats)
+    ratios = [f"{later[-1] / took:.1f}× the peer's speed" for took in later]
+    return list(zip(calls, first, later, ratios, strict=True))
+
+
+def against_a_tenth(sets: int, repeats: int) -> list[tuple[str, float, float, str]]:
+    large, small = fits(study(sets)), fits(study(sets // 10))
+    calls = [*large.values(), *small.values()]
+    first = [timed(call)[0] for call in calls][: len(large)]
+    later, tenth = np.split(in_turns(calls, repeats), 2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {name: (seconds[name], took) for name, took in zip(calls, later, strict=True)}, peak / 1e9
+    ratios = [f"{ratio:.1f}× the time of a tenth; peak {peak / 1e9:.1f} GB" for ratio in later / tenth]
+    return list(zip(large, first, later, ratios, strict=True))
 
 
 def main() -> None:
@@ -67,21 +80,17 @@ def main() -> None:
     parser.add_argument(
         "--sets", type=int, default=100_000, help="a hundredth and ten times this are run too"
     )
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=7)
     options = parser.parse_args()
     print("| Sets | Method | First call, s | Later calls, s | Ratio |\n|---|---|---|---|---|")
-    before: dict[str, tuple[float, float]] = {}
-    sizes = ((options.sets // 100, 10, True), (options.sets, 1, True), (options.sets * 10, 1, False))
-    for sets, more, with_peer in sizes:
+    for measure, sets, repeats in (
+        (against_peer, options.sets // 100, 10 * options.repeats),
+        (against_peer, options.sets, options.repeats),
+        (against_a_tenth, options.sets * 10, options.repeats),
+    ):
         with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-            times, peak = pool.submit(measure, sets, more * options.repeats, with_peer).result()
-        for name, (first, later) in times.items():
-            if with_peer:
-                ratio = f"{times['Rust `clogit`'][1] / later:.1f}× the peer's speed"
-            else:
-                ratio = f"{later / before[name][1]:.1f}× the time of a tenth; process peak {peak:.1f} GB"
-            print(f"| {sets:,} | {name} | {first:.2f} | {later:.3g} | {ratio} |", flush=True)
-        before = times
+            for name, first, later, ratio in pool.submit(measure, sets, repeats).result():
+                print(f"| {sets:,} | {name} | {first:.2f} | {later:.3g} | {ratio} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Speed and memory of `jaxncc.sample`: against R's Epi::ccwc, and as the cohort grows.
 
-python -m experiments.benchmark_sampling [--rows 1000000] [--repeats 3]
+python -m experiments.benchmark_sampling [--rows 1000000] [--repeats 7]
 """
 
 import argparse
@@ -68,25 +68,26 @@ def cohort(n: int, options: dict[str, Any]) -> pd.DataFrame:
     return frame
 
 
-def measure(n: int, options: dict[str, Any], repeats: int) -> tuple[float, float, int]:
-    """The median seconds, this process's peak gigabytes (the cohort's included) and the study's rows."""
+def measure(sizes: list[int], options: dict[str, Any], repeats: int) -> tuple[np.ndarray, float, int]:
+    """Each size's median seconds, taken in turns; the process's peak gigabytes; the last study's rows."""
     warnings.simplefilter("ignore", jaxncc.DataWarning)
-    frame, sample, seconds = cohort(n, options), jaxncc.sample, []
+    frames, sample, seconds = [cohort(n, options) for n in sizes], jaxncc.sample, []
     for seed in range(repeats):
-        began = time.perf_counter()
-        rows = len(sample(frame, **{"stop": "exit", "event": "died"} | options, controls=5, seed=seed))
-        seconds.append(time.perf_counter() - began)
+        for frame in frames:
+            began = time.perf_counter()
+            rows = len(sample(frame, **{"stop": "exit", "event": "died"} | options, controls=5, seed=seed))
+            seconds.append(time.perf_counter() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return float(np.median(seconds)), peak / 1e9, rows
+    return np.median(np.reshape(seconds, (repeats, -1)), axis=0), peak / 1e9, rows
 
 
-def in_new_process(n: int, options: dict[str, Any], repeats: int) -> tuple[float, float, int]:
+def in_new_process(sizes: list[int], options: dict[str, Any], repeats: int) -> tuple[np.ndarray, float, int]:
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return pool.submit(measure, n, options, repeats).result()
+        return pool.submit(measure, sizes, options, repeats).result()
 
 
 def against_ccwc(repeats: int) -> None:
-    ours, _, rows = in_new_process(100_000, {}, repeats)
+    (ours,), _, rows = in_new_process([100_000], {}, repeats)
     print("| 100,000 people, 2,000 cases, 5 controls | Rows drawn | Seconds | Ratio |\n|---|---|---|---|")
     print(f"| `jaxncc.sample` | {rows:,} | {ours:.3f} | 1 |")
     if shutil.which("Rscript") is None:
@@ -101,20 +102,18 @@ def against_ccwc(repeats: int) -> None:
 
 
 def by_design(n: int, repeats: int) -> None:
-    print("\n| Delayed entry, 2% cases, 5 controls | Rows | Seconds | Ratio to fewer rows | Peak GB |")
+    print(f"\n| Delayed entry, 2% cases, 5 controls | {n:,} rows, s | {10 * n:,} rows, s | Ratio | Peak GB |")
     print("|---|---|---|---|---|")
     for name, options in DESIGNS.items():
-        seconds, peak, _ = in_new_process(n, options, repeats)
-        print(f"| {name} | {n:,} | {seconds:.2f} | | {peak:.2f} |", flush=True)
-        if name in GROWN:
-            longer, peak, _ = in_new_process(10 * n, options, repeats)
-            print(f"| {name} | {10 * n:,} | {longer:.2f} | {longer / seconds:.1f} | {peak:.2f} |", flush=True)
+        seconds, peak, _ = in_new_process([n, 10 * n] if name in GROWN else [n], options, repeats)
+        grown = f"{seconds[1]:.2f} | {seconds[1] / seconds[0]:.1f}" if name in GROWN else "|"
+        print(f"| {name} | {seconds[0]:.2f} | {grown} | {peak:.2f} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000, help="two designs also get 10 times this")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     arguments = parser.parse_args()
     against_ccwc(arguments.repeats)
     by_design(arguments.rows, arguments.repeats)

@@ -47,7 +47,9 @@ def by_columns(function: Callable[[Arr], Arr], values: Arr) -> Arr:
     """`function(values)`, which treats each column alone. NumPy takes long ones singly, to stay in cache."""
     if namespace(values) is not np or len(values) < 10_000:
         return function(values)
-    return np.array(each_of(lambda own: function(own[:, None])[:, 0], values.T.copy(), values.size)).T.copy()
+    columns = values.T.copy()
+    each_of(lambda own: np.copyto(own, function(own)), columns[:, :, None], values.size)
+    return columns.T.copy()
 
 
 def times(tall: Arr, matrix: Arr) -> Arr:

@@ -9,6 +9,7 @@ from jaxncc.core.plan import Timeline
 LEVEL = 0.005  # of each test, over all terms together
 ROUGH_LEVEL = 0.001  # where nothing was pooled, and a jump in time can pass for matching
 _CELL = 8  # cases whose sets count as neighbours
+_LARGE = 4_000_000  # sets × terms; past this, terms go one at a time to save memory
 _MATERIAL = 0.5  # standard errors; nearer than this, the two estimates differ only in second-order terms
 
 
@@ -21,6 +22,9 @@ def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls:
     """
     if not shared.any():
         return np.ones(cases.shape[1])
+    if cases.shape[1] > 1 and cases.size > _LARGE:
+        singly = zip(cases.T[:, :, None], controls.T[:, :, None], strict=True)
+        return np.concatenate([resemblance(line, shared, *term) for term in singly])
     first = np.flatnonzero(run_starts(line.stratum[shared], line.rank[shared] // _CELL))
     size = np.diff(first, append=np.count_nonzero(shared))
 

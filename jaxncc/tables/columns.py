@@ -242,10 +242,10 @@ def _dates(frame: pd.DataFrame, column: Hashable, codes: np.ndarray, texts: list
 def _numeric_ranks(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "i" and len(values) and int(values.max()) - int(values.min()) < 4 * len(values):
         # Set numbers and strata are dense, and counting them is several times quicker than hashing.
-        offsets = values.astype(np.int64) - values.min()
+        offsets = np.subtract(values, values.min(), dtype=np.int64)
         seen = np.zeros(offsets.max() + 1, dtype=bool)
         seen[offsets] = True
-        return (np.cumsum(seen, dtype=np.int64) - 1)[offsets]
+        return offsets if seen.all() else (np.cumsum(seen, dtype=np.int64) - 1)[offsets]
     return pd.factorize(values, sort=True)[0].astype(np.int64, copy=False)
 
 

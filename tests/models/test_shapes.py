@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import jaxncc
 from jaxncc.core import drift, tiles, windows
-from jaxncc.models import pools, programs
+from jaxncc.models import pooling_check, pools, programs
 from jaxncc.tables import padding
 from tests import reference
 from tests.studies import BY_SET, random_study
@@ -82,6 +82,7 @@ def test_the_shortcuts_of_a_large_study_change_nothing(monkeypatch, controls):
     def fit(long, few_tiles):
         monkeypatch.setattr(programs, "_programs", type(programs._programs)())
         monkeypatch.setattr(windows, "_LONG", long)
+        monkeypatch.setattr(pooling_check, "_LARGE", long)
         monkeypatch.setattr(pools, "_FEW_TILES", few_tiles)
         return jaxncc.fit("case ~ x0 + x1", study, **BY_SET, matched_on="stratum")
 
@@ -91,3 +92,4 @@ def test_the_shortcuts_of_a_large_study_change_nothing(monkeypatch, controls):
     assert all(len(few.z) < len(block.z) for few, block in zip(data.apart, data.blocks, strict=True))
     assert_allclose([quick.params, quick.bse], [plain.params, plain.bse], atol=1e-12, rtol=0)
     assert_allclose(quick.dfbeta, plain.dfbeta, atol=1e-12, rtol=0)
+    assert_allclose(quick.pooling.pvalue, plain.pooling.pvalue)
