@@ -4,18 +4,14 @@ python -m experiments.benchmark_fit [--sets 100000] [--repeats 7]
 """
 
 import argparse
-import resource
-import sys
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxncc
+from experiments.measuring import in_new_process, peak_bytes, timed
 
 ROWS, TERMS = 6, 10
 NAMES = [f"x{k}" for k in range(TERMS)]
@@ -32,12 +28,6 @@ def study(sets: int) -> pd.DataFrame:
         set=np.arange(sets).repeat(ROWS),
         time=rng.uniform(0, 10, sets).repeat(ROWS),
     )
-
-
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = call()
-    return time.perf_counter() - began, result
 
 
 def fits(frame: pd.DataFrame) -> dict[str, Callable[[], Any]]:
@@ -70,7 +60,7 @@ def against_a_tenth(sets: int, repeats: int) -> list[tuple[str, float, float, st
     calls = [*large.values(), *small.values()]
     first = [timed(call)[0] for call in calls][: len(large)]
     later, tenth = np.split(in_turns(calls, repeats), 2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_bytes()
     ratios = [f"{ratio:.1f}× the time of a tenth; peak {peak / 1e9:.1f} GB" for ratio in later / tenth]
     return list(zip(large, first, later, ratios, strict=True))
 
@@ -88,9 +78,8 @@ def main() -> None:
         (against_peer, options.sets, options.repeats),
         (against_a_tenth, options.sets * 10, options.repeats),
     ):
-        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-            for name, first, later, ratio in pool.submit(measure, sets, repeats).result():
-                print(f"| {sets:,} | {name} | {first:.2f} | {later:.3g} | {ratio} |", flush=True)
+        for name, first, later, ratio in in_new_process(measure, sets, repeats):
+            print(f"| {sets:,} | {name} | {first:.2f} | {later:.3g} | {ratio} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -4,15 +4,11 @@ python -m experiments.benchmark_sampling [--rows 1000000] [--repeats 7]
 """
 
 import argparse
-import resource
 import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 import jaxncc
+from experiments.measuring import in_new_process, peak_bytes, timed
 
 ENTRY = {"start": "entry", "subject": "id"}
 DESIGNS: dict[str, dict[str, Any]] = {
@@ -72,22 +69,19 @@ def measure(sizes: list[int], options: dict[str, Any], repeats: int) -> tuple[np
     """Each size's median seconds, taken in turns; the process's peak gigabytes; the last study's rows."""
     warnings.simplefilter("ignore", jaxncc.DataWarning)
     frames, sample, seconds = [cohort(n, options) for n in sizes], jaxncc.sample, []
+
+    def rows_drawn(frame: pd.DataFrame, seed: int) -> int:
+        return len(sample(frame, **{"stop": "exit", "event": "died"} | options, controls=5, seed=seed))
+
     for seed in range(repeats):
         for frame in frames:
-            began = time.perf_counter()
-            rows = len(sample(frame, **{"stop": "exit", "event": "died"} | options, controls=5, seed=seed))
-            seconds.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return np.median(np.reshape(seconds, (repeats, -1)), axis=0), peak / 1e9, rows
-
-
-def in_new_process(sizes: list[int], options: dict[str, Any], repeats: int) -> tuple[np.ndarray, float, int]:
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return pool.submit(measure, sizes, options, repeats).result()
+            took, rows = timed(rows_drawn, frame, seed)
+            seconds.append(took)
+    return np.median(np.reshape(seconds, (repeats, -1)), axis=0), peak_bytes() / 1e9, rows
 
 
 def against_ccwc(repeats: int) -> None:
-    (ours,), _, rows = in_new_process([100_000], {}, repeats)
+    (ours,), _, rows = in_new_process(measure, [100_000], {}, repeats)
     print("| 100,000 people, 2,000 cases, 5 controls | Rows drawn | Seconds | Ratio |\n|---|---|---|---|")
     print(f"| `jaxncc.sample` | {rows:,} | {ours:.3f} | 1 |")
     if shutil.which("Rscript") is None:
@@ -105,7 +99,7 @@ def by_design(n: int, repeats: int) -> None:
     print(f"\n| Delayed entry, 2% cases, 5 controls | {n:,} rows, s | {10 * n:,} rows, s | Ratio | Peak GB |")
     print("|---|---|---|---|---|")
     for name, options in DESIGNS.items():
-        seconds, peak, _ = in_new_process([n, 10 * n] if name in GROWN else [n], options, repeats)
+        seconds, peak, _ = in_new_process(measure, [n, 10 * n] if name in GROWN else [n], options, repeats)
         grown = f"{seconds[1]:.2f} | {seconds[1] / seconds[0]:.1f}" if name in GROWN else "|"
         print(f"| {name} | {seconds[0]:.2f} | {grown} | {peak:.2f} |", flush=True)
 

@@ -15,6 +15,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from experiments.measuring import peak_bytes
+
 CELLS, FITS = 6, 7
 
 
@@ -44,7 +46,7 @@ def whole_process(replicates: int, precision: str, cache: str) -> Cost:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit("jaxncc table1 failed.")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    peak = peak_bytes(usage) / 1e6
     return Cost(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from jaxncc.core.arrays import run_starts
+from jaxncc.core.arrays import latest, run_starts, run_total
 from jaxncc.core.plan import Timeline
 
 LEVEL = 0.005  # of each test, over all terms together
@@ -25,11 +25,9 @@ def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls:
     if cases.shape[1] > 1 and cases.size > _LARGE:
         singly = zip(cases.T[:, :, None], controls.T[:, :, None], strict=True)
         return np.concatenate([resemblance(line, shared, *term) for term in singly])
-    first = np.flatnonzero(run_starts(line.stratum[shared], line.rank[shared] // _CELL))
+    starts = run_starts(line.stratum[shared], line.rank[shared] // _CELL)
+    first = np.flatnonzero(starts)
     size = np.diff(first, append=np.count_nonzero(shared))
-
-    def cell_sum(values: np.ndarray) -> np.ndarray:
-        return np.repeat(np.add.reduceat(values, first), size, axis=0)
 
     def about_cell(values: np.ndarray) -> np.ndarray:
         values -= np.repeat(np.add.reduceat(values, first) / size[:, None], size, axis=0)
@@ -38,10 +36,10 @@ def resemblance(line: Timeline, shared: np.ndarray, cases: np.ndarray, controls:
     left, right, freedom = about_cell(cases[shared]), about_cell(controls[shared]), size - 1
     if line.rough:
         time = line.time[shared, None]
-        lapse = about_cell(time - np.repeat(time[first], size, axis=0))  # exactly 0 in a cell of tied times
-        length = np.sqrt(cell_sum(lapse**2))
+        lapse = about_cell(time - time[latest(starts)])  # exactly 0 in a cell of tied times
+        length = np.sqrt(run_total(lapse**2, starts))
         lapse /= np.where(length > 0, length, 1)
-        left, right = (values - lapse * cell_sum(lapse * values) for values in (left, right))
+        left, right = (values - lapse * run_total(lapse * values, starts) for values in (left, right))
         freedom = freedom - (length[first, 0] > 0)
     product = left * right
     shuffled = np.add.reduceat(left**2, first) * np.add.reduceat(right**2, first)

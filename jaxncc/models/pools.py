@@ -124,7 +124,8 @@ def _with_apart(data: ChenData) -> ChenData:
             return block
         if block.index is None:
             block = replace(block, index=spread(np.arange(len(data.time), dtype=np.int32), block))
-        return jax.tree.map(lambda values: values[np.argsort(~holds)[:most]], block)
+        chosen = np.argsort(~holds)[:most]
+        return jax.tree.map(lambda values: values[chosen], block)
 
     if data.plan.alone is None or all(len(block.z) < _FEW_TILES for block in data.blocks):
         return data
